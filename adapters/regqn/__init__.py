@@ -1,0 +1,5 @@
+"""A limited-memory quasi-Newton solver. Importing it registers "regqn" with CasADi and Pyomo."""
+
+from regqn.version import __version__
+
+__all__ = ["__version__"]

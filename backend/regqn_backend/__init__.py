@@ -1,0 +1,1 @@
+"""The algorithms behind regqn, on NumPy and SciPy. Private: import `regqn` instead."""

@@ -1,0 +1,77 @@
+"""What an adapter hands to the backend: minimize f(x) over a box, with optional constraints.
+
+The callables get an array that they may keep or change, and may reuse the arrays that they
+return: the evaluator copies both ways. NaN and infinity are values; exceptions end the solve and
+reach its caller.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector: TypeAlias = NDArray[np.float64]
+Matrix: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+SparseMatrix: TypeAlias = Any  # a scipy.sparse array; SciPy ships no types
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Give `value_and_gradient`, or `value` and `gradient`, or `value` alone for differences."""
+
+    value: Callable[[Vector], Any] | None = None
+    gradient: Callable[[Vector], Any] | None = None
+    value_and_gradient: Callable[[Vector], Any] | None = None
+
+
+@dataclass(frozen=True)
+class SimpleRows:
+    """Rows known to equal slope * x[column] + offset. A constant row has slope 0."""
+
+    rows: Indices
+    columns: Indices
+    slopes: Vector
+    offsets: Vector
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """lower <= values(x) <= upper. Every callable covers all rows, the simple ones too.
+
+    With neither derivative the backend takes differences. An adapter leaves `jacobian` out when
+    the matrix would cost far more than the model itself.
+    """
+
+    lower: Vector
+    upper: Vector
+    values: Callable[[Vector], Any]
+    transpose_product: Callable[[Vector, Vector], Any] | None = None  # (x, v) -> J(x)ᵀv
+    jacobian: Callable[[Vector], SparseMatrix] | None = None
+    simple: SimpleRows | None = None
+    multipliers: Vector | None = None  # a first guess, signed as in `Result`
+
+
+@dataclass(frozen=True)
+class Names:
+    """The user's names, looked up only when a message needs one."""
+
+    variable: Callable[[int], str] = "x[{}]".format
+    constraint: Callable[[int], str] = "g[{}]".format
+    objective: str = ""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A missing bound is infinite; None means that the whole side is missing."""
+
+    start: Vector
+    objective: Objective
+    lower: Vector | None = None
+    upper: Vector | None = None
+    constraints: Constraints | None = None
+    names: Names = Names()
+    negated: bool = False  # the user maximizes -f, so the log prints -f

@@ -1,0 +1,85 @@
+"""What the backend reports during a run and after it.
+
+Multipliers follow CasADi: ∇f + Jᵀ constraint_multipliers + bound_multipliers = 0. They are
+positive at an upper bound, negative at a lower one, and exactly 0 where nothing is active.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from regqn_backend.problem import Vector
+from regqn_backend.status import Status
+from regqn_backend.warm_start import WarmStart
+
+
+def _no_rows() -> Vector:
+    return np.empty(0)
+
+
+@dataclass
+class Counts:
+    """Calls of user code. A call that returns a value and a gradient counts as one of each."""
+
+    objective: int = 0
+    gradient: int = 0
+    constraints: int = 0
+    jacobian: int = 0  # matrices and transpose products
+    objective_seconds: float = 0.0  # values and gradients
+    constraint_seconds: float = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return self.objective_seconds + self.constraint_seconds
+
+
+@dataclass
+class Solution:
+    """A point with its own values and multipliers. What could not be evaluated is NaN."""
+
+    x: Vector
+    objective: float
+    gradient: Vector
+    bound_multipliers: Vector
+    optimality: float  # largest entry of the projected gradient of the Lagrangian
+    violation: float = 0.0  # largest violation of a constraint
+    constraint_values: Vector = field(default_factory=_no_rows)
+    constraint_multipliers: Vector = field(default_factory=_no_rows)
+
+
+@dataclass(slots=True)
+class Progress:
+    """The start (iteration 0) or an accepted step. Valid only during the callback."""
+
+    iteration: int
+    evaluations: int
+    objective: float
+    optimality: float
+    violation: float
+    step_norm: float
+    parameter: float  # the μ, radius or step length that gave this step
+    solution: Callable[[], Solution]  # built on request, as it costs several passes over x
+
+
+# A true return value stops the run with Status.STOPPED.
+Callback: TypeAlias = Callable[[Progress], bool | None]
+
+
+@dataclass
+class Result:
+    """`status` says why the run ended, and `solution` how good the point is."""
+
+    status: Status
+    message: str
+    solution: Solution
+    feasible: bool  # the violation is within constr_viol_tol
+    iterations: int
+    counts: Counts
+    seconds: float
+    warm_start: WarmStart | None = None  # None if the method has no pairs to carry
+
+    @property
+    def success(self) -> bool:
+        return self.status is Status.SOLVED
