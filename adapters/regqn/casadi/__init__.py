@@ -1,0 +1,1 @@
+"""The CasADi adapter: symbolic models, and the `nlpsol` plugin that solves them."""
