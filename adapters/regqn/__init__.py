@@ -1,5 +1,6 @@
 """A limited-memory quasi-Newton solver. Importing it registers "regqn" with CasADi and Pyomo."""
 
+from regqn.scipy.minimize import minimize
 from regqn.version import __version__
 
-__all__ = ["__version__"]
+__all__ = ["__version__", "minimize"]

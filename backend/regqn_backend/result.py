@@ -68,6 +68,16 @@ Callback: TypeAlias = Callable[[Progress], bool | None]
 
 
 @dataclass
+class Outcome:
+    """How a run ended, before the counts and times are added."""
+
+    status: Status
+    detail: str  # the particulars, with the user's names
+    solution: Solution
+    warm_start: WarmStart | None = None
+
+
+@dataclass
 class Result:
     """`status` says why the run ended, and `solution` how good the point is."""
 

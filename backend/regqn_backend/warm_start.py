@@ -1,31 +1,43 @@
 """Curvature pairs carried from one solve to the next."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from regqn_backend.errors import InputError
-from regqn_backend.problem import Matrix
+from regqn_backend.problem import Matrix, Vector
 
 FORMAT_VERSION = 1
 
 
 @dataclass(eq=False, repr=False)
 class WarmStart:
-    """Steps and the gradient changes along them, a pair a row, oldest first. It can be pickled."""
+    """Steps and the gradient changes along them, a pair a row. It can be pickled.
+
+    The rows are a finished solve's ring buffer, so making one copies nothing.
+    """
 
     steps: Matrix
     changes: Matrix
+    oldest: int = 0
+    diagonal: Vector | None = None  # the metric that `auto` learnt
 
     @property
     def size(self) -> int:
         """The number of variables."""
         return int(self.steps.shape[1])
 
+    def pairs(self) -> Iterator[tuple[Vector, Vector]]:
+        """From oldest to newest."""
+        count = len(self.steps)
+        for row in range(self.oldest, self.oldest + count):
+            yield self.steps[row % count], self.changes[row % count]
+
     def __repr__(self) -> str:
         return f"<WarmStart: {len(self.steps)} pairs, {self.size} variables>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"version": FORMAT_VERSION, "steps": self.steps, "changes": self.changes}
+        return {"version": FORMAT_VERSION, **vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["version"] > FORMAT_VERSION:
@@ -33,4 +45,4 @@ class WarmStart:
                 f"This warm start has format {state['version']}, and this regqn reads formats up"
                 f" to {FORMAT_VERSION}. Upgrade regqn."
             )
-        self.steps, self.changes = state["steps"], state["changes"]
+        vars(self).update({key: value for key, value in state.items() if key != "version"})

@@ -1,0 +1,49 @@
+"""The variables' bounds."""
+
+import numpy as np
+
+from regqn_backend.problem import Mask, Vector
+from regqn_backend.vectors import largest
+
+
+class Box:
+    """lower <= x <= upper. With no finite bound, every operation skips its work."""
+
+    def __init__(self, size: int, lower: Vector | None, upper: Vector | None) -> None:
+        self.lower = np.broadcast_to(-np.inf, size) if lower is None else lower
+        self.upper = np.broadcast_to(np.inf, size) if upper is None else upper
+        self._has_lower = lower is not None and bool((lower > -np.inf).any())
+        self._has_upper = upper is not None and bool((upper < np.inf).any())
+        self.bounded = self._has_lower or self._has_upper
+
+    def project(self, x: Vector) -> Vector:
+        """Moves x into the box, in place."""
+        if self._has_lower:
+            np.maximum(x, self.lower, out=x)
+        if self._has_upper:
+            np.minimum(x, self.upper, out=x)
+        return x
+
+    def free(self, x: Vector, gradient: Vector) -> Mask:
+        """The variables that the gradient does not press against a bound."""
+        return ((x > self.lower) | (gradient < 0)) & ((x < self.upper) | (gradient > 0))
+
+    def projected_gradient(self, x: Vector, gradient: Vector) -> Vector:
+        """x − P(x − g), in a form that does not round a small g away beside a large x."""
+        if self._has_lower:
+            room = x - self.lower
+            gradient = np.minimum(gradient, room, out=room)
+        if self._has_upper:
+            room = x - self.upper
+            gradient = np.maximum(gradient, room, out=room)
+        return gradient
+
+    def optimality(self, x: Vector, gradient: Vector) -> float:
+        return largest(self.projected_gradient(x, gradient))
+
+    def multipliers(self, x: Vector, gradient: Vector, tolerance: float) -> Vector:
+        """−g where a bound within the tolerance holds the variable, and exactly 0 elsewhere."""
+        if not self.bounded:
+            return np.zeros_like(x)
+        room = np.where(gradient > 0, x - self.lower, self.upper - x)
+        return np.where((room <= tolerance) & (room < np.abs(gradient)), -gradient, 0.0)

@@ -1,0 +1,1 @@
+"""Controls: each judges a trial and picks the next μ, radius or step length."""

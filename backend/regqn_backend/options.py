@@ -1,0 +1,143 @@
+"""The one declaration of every option: type, range, default and help."""
+
+import math
+import numbers
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from regqn_backend.errors import InputError
+
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True}
+_TRUTH |= {"false": False, "no": False, "off": False, "0": False}
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """`range` is an interval such as "(0, 1]" for a number, or the choices of a text."""
+
+    name: str
+    kind: type
+    default: Any
+    range: str
+    help: str
+    general: bool  # if not, only the methods that give it a default take it
+
+    def convert(self, value: Any) -> Any:
+        """The value as this option's type. Text is parsed, never evaluated."""
+        if isinstance(value, np.generic | np.ndarray) and value.size == 1:
+            value = value.item()
+        converted: Any
+        if self.kind is bool:
+            converted, wanted = _truth(value), "true or false"
+        elif self.kind is str:
+            converted, wanted = self._text(value), f"one of {self.range}" if self.range else "text"
+        else:
+            noun = "a whole number" if self.kind is int else "a number"
+            converted, wanted = self._number(value), f"{noun} in {self.range}"
+        if converted is None:
+            raise InputError(f"Option '{self.name}' must be {wanted}, not {value!r}.")
+        return converted
+
+    def _text(self, value: Any) -> str | None:
+        if not isinstance(value, str):
+            return None
+        text = value.strip().lower()
+        return text if not self.range or text in self.range.split(", ") else None
+
+    def _number(self, value: Any) -> float | None:
+        if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+            return None
+        try:
+            number = float(value)
+        except (ValueError, OverflowError):
+            return None
+        low, high = map(float, self.range[1:-1].split(", "))
+        above = number >= low if self.range[0] == "[" else number > low
+        below = number <= high if self.range[-1] == "]" else number < high
+        if not (above and below):
+            return None
+        if self.kind is float or math.isinf(number):
+            return number
+        return int(number) if number.is_integer() else None
+
+
+def _truth(value: Any) -> bool | None:
+    if isinstance(value, str):
+        return _TRUTH.get(value.strip().lower())
+    return bool(value) if isinstance(value, numbers.Real) and value in (0, 1) else None
+
+
+def _option(default: Any, range: str, help: str, general: bool = True) -> Any:
+    return field(default=default, metadata={"range": range, "help": help, "general": general})
+
+
+def _parameter(default: Any, range: str, help: str) -> Any:
+    return _option(default, range, help, general=False)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options with the method's defaults filled in. `resolve_options` makes them."""
+
+    method: str = _option("auto", "", "The algorithm.")
+    tol: float = _option(
+        1e-6,
+        "[0, inf)",
+        "Success needs every entry of the projected gradient of the Lagrangian to be at most"
+        " this, in the model's units. Left unset, it tightens for an objective of tiny scale.",
+    )
+    constr_viol_tol: float = _option(
+        1e-8, "[0, inf)", "Success needs every constraint to hold to this, in the model's units."
+    )
+    max_iter: int = _option(50_000, "[0, inf]", "The most accepted steps.")
+    max_eval: int = _option(
+        math.inf, "[1, inf]", "The most calls of the objective, differences and probes included."
+    )
+    time_limit: float = _option(
+        math.inf, "[0, inf]", "Seconds after which no evaluation starts, the first apart."
+    )
+    memory: int = _option(5, "[1, 1000]", "The number of stored curvature pairs.")
+    nonmonotone: int = _option(
+        8,
+        "[0, 1000]",
+        "A step must improve on the largest of this many recent objective values. 0 is monotone.",
+    )
+    print_level: int = _option(
+        0, "[0, 12]", "0 is silent, 1 a summary, 2 adds a thinned table, 3 and up every iteration."
+    )
+    check_derivatives: bool = _option(
+        False, "", "Compare the derivatives with differences at the start, and stop if they differ."
+    )
+    warm_start: bool = _option(
+        False, "", "Start from the curvature pairs that the previous solve learnt."
+    )
+
+    mu_initial: float = _parameter(1.0, "(0, inf)", "The first regularization μ₀.")
+    mu_min: float = _parameter(1e-4, "(0, inf)", "The floor of μ.")
+    mu_max: float = _parameter(1e15, "(0, inf)", "The method gives up when μ exceeds this.")
+    mu_decrease: float = _parameter(0.5, "(0, 1)", "The factor on μ after a very good step.")
+    mu_increase: float = _parameter(4.0, "[1.01, inf)", "The factor on μ after a rejected step.")
+    accept_ratio: float = _parameter(
+        1e-4, "[0, 1)", "A step is accepted above this ratio of actual to predicted decrease."
+    )
+    good_ratio: float = _parameter(0.9, "(0, 1)", "A step is very good above this ratio.")
+    min_descent: float = _parameter(
+        1e-4, "[0, 1)", "A step is tried only if its predicted decrease exceeds this times ‖g‖‖d‖."
+    )
+    min_curvature: float = _parameter(
+        1e-8, "[0, inf)", "The threshold of the cautious update: a pair needs this much curvature."
+    )
+    rounding_rule: bool = _parameter(
+        False, "", "Judge a step by its gradients when rounding hides the change in the objective."
+    )
+
+    given: frozenset[str] = frozenset()  # the names that the user set
+
+
+DECLARATIONS: dict[str, Declaration] = {
+    entry.name: Declaration(entry.name, entry.type, entry.default, **entry.metadata)
+    for entry in fields(Options)
+    if isinstance(entry.type, type) and entry.metadata
+}

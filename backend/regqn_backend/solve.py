@@ -1,0 +1,52 @@
+"""The backend's entry point."""
+
+from typing import TextIO
+
+import numpy as np
+
+from regqn_backend.bounded_run import BoundedRun
+from regqn_backend.box import Box
+from regqn_backend.errors import InputError
+from regqn_backend.evaluator import Evaluator
+from regqn_backend.log import Log
+from regqn_backend.monitor import Monitor
+from regqn_backend.options import Options
+from regqn_backend.problem import Problem
+from regqn_backend.result import Callback, Result
+from regqn_backend.validation import validate
+from regqn_backend.warm_start import WarmStart
+
+
+def solve(
+    problem: Problem,
+    options: Options,
+    *,
+    callback: Callback | None = None,
+    stream: TextIO | None = None,
+    warm_start: WarmStart | None = None,
+) -> Result:
+    """Minimizes the problem. Bad input raises `InputError`; every other ending is a result."""
+    validate(problem, warm_start)
+    if problem.constraints is not None and problem.constraints.lower.size:
+        raise InputError("General constraints are not supported yet; only bounds are.")
+    box = Box(problem.start.size, problem.lower, problem.upper)
+    evaluator = Evaluator(problem.objective, box, options)
+    log = Log(problem, options, stream)
+    monitor = Monitor(options, evaluator, log, callback)
+    # Overflow in a wild trial is expected, and is caught by the tests for finite values.
+    with np.errstate(all="ignore"):
+        run = BoundedRun(problem, options, box, evaluator, monitor)
+        log.heading()
+        outcome = run.run(warm_start)
+    result = Result(
+        status=outcome.status,
+        message=outcome.status.explain(outcome.detail),
+        solution=outcome.solution,
+        feasible=outcome.solution.violation <= options.constr_viol_tol,
+        iterations=monitor.iterations,
+        counts=evaluator.counts,
+        seconds=evaluator.elapsed,
+        warm_start=outcome.warm_start,
+    )
+    log.summary(result)
+    return result

@@ -1,0 +1,92 @@
+"""Bounds for a step that knows none: it moves the free variables, and the trial is projected."""
+
+import numpy as np
+
+from regqn_backend.box import Box
+from regqn_backend.loop import Proposal, Step
+from regqn_backend.point import Point
+from regqn_backend.problem import Mask
+from regqn_backend.steps.limited_memory import LimitedMemoryStep
+from regqn_backend.vectors import dot, norm
+from regqn_backend.warm_start import WarmStart
+
+
+def project_proposal(proposal: Proposal, origin: Point, box: Box) -> Proposal | None:
+    """The proposal bent into the box, or None if it no longer descends.
+
+    The prediction shrinks with the slope, which makes the ratio test Armijo's rule along the
+    projection arc. A short enough gradient step always passes it.
+    """
+    x = box.project(proposal.x.copy())
+    if not (x != proposal.x).any():
+        return proposal
+    step = x - origin.x
+    slope = dot(origin.gradient, step)
+    if not (slope < 0 and proposal.slope < 0):
+        return None
+    predicted = proposal.predicted * (slope / proposal.slope)
+    # ‖g‖‖step‖ would count the large gradients of variables that had almost no room to move.
+    steepest = float(np.abs(origin.gradient * step).sum())
+    return Proposal(x, step, norm(step), slope, predicted, steepest, clipped=True)
+
+
+class ActiveSetStep(Step):
+    """Shows the inner step only the gradient of the free variables.
+
+    Its pairs are then 0 on every variable that was held when they were made. So only the
+    variables held now and free within the memory need to be taken out of its algebra.
+    """
+
+    def __init__(self, inner: LimitedMemoryStep, box: Box) -> None:
+        self._inner = inner
+        self._box = box
+        self._point: Point | None = None
+        self._free: Mask = np.empty(0, bool)
+        self._reduced: Point
+        self._next: tuple[Point, Point] | None = None  # an accepted point, seen on the old face
+        # For each variable, the count of pairs after which the store is 0 there.
+        self._clean_after = np.zeros(len(box.lower), np.int32)
+
+    def _enter(self, point: Point) -> None:
+        free = self._box.free(point.x, point.gradient)
+        if self._next and self._next[0] is point and np.array_equal(free, self._free):
+            self._reduced = self._next[1]  # the same face: the inner step's products still hold
+        else:
+            self._reduced = Point(point.x, point.value, point.gradient * free)
+            if self._free.size:
+                self._mark_used(self._free & ~free)
+        self._point, self._free, self._next = point, free, None
+
+    def _mark_used(self, variables: Mask) -> None:
+        pairs = self._inner.pairs
+        self._clean_after[variables] = pairs.added + pairs.capacity
+
+    def prepare(self, point: Point) -> None:
+        self._enter(point)
+        self._inner.held = np.flatnonzero(
+            (self._clean_after > self._inner.pairs.added) & ~self._free
+        )
+        self._inner.prepare(self._reduced)
+
+    def compute(self, parameter: float) -> Proposal | None:
+        proposal = self._inner.compute(parameter)
+        return proposal and project_proposal(proposal, self._reduced, self._box)
+
+    def learn(self, origin: Point, trial: Point, proposal: Proposal) -> None:
+        if origin is not self._point:
+            self._enter(origin)
+        reduced = Point(trial.x, trial.value, trial.gradient * self._free)
+        self._inner.learn(self._reduced, reduced, proposal)
+        self._next = trial, reduced
+
+    def reject(self, trial: Point, proposal: Proposal) -> None:
+        reduced = Point(trial.x, trial.value, lambda: trial.gradient * self._free)
+        self._inner.reject(reduced, proposal)
+
+    def save(self) -> WarmStart | None:
+        return self._inner.save()
+
+    def restore(self, warm_start: WarmStart) -> bool:
+        restored = self._inner.restore(warm_start)
+        self._mark_used(np.ones(warm_start.size, bool))
+        return restored

@@ -1,0 +1,75 @@
+"""The one stopping test, and the watch for runs that can no longer pass it."""
+
+import math
+
+from regqn_backend.box import Box
+from regqn_backend.controls.decrease import ROUNDING_LEVEL
+from regqn_backend.errors import StopSolve
+from regqn_backend.options import Options
+from regqn_backend.point import Oracle, Point
+from regqn_backend.problem import Names
+from regqn_backend.status import Status
+from regqn_backend.vectors import largest
+
+DIVERGENCE = 1e20
+PATIENCE = 100  # iterations without progress before a run counts as stalled, at the least
+
+
+class StoppingTest:
+    """A given `tol` is taken as it is. The default shrinks with an objective of tiny scale.
+
+    The scale is the size of the gradient at the start or, if that is small because the start is
+    good, the size that it reaches a unit away. Success is judged on `tol` alone, so the guard
+    can prolong a run but never fail one.
+    """
+
+    def __init__(self, options: Options, oracle: Oracle, box: Box, start: Point) -> None:
+        self.tolerance = options.tol
+        self._oracle = oracle
+        self._box = box
+        self._scale = 1.0 if "tol" in options.given else largest(start.gradient)
+        self._probed = False
+
+    def is_met(self, point: Point, optimality: float) -> bool:
+        if optimality > self.tolerance:
+            return False
+        if optimality > self.tolerance * self._scale and not self._probed:
+            self._probed = True
+            self._scale = max(self._scale, self._gradient_a_unit_away(point))
+        return optimality <= self.tolerance * self._scale
+
+    def _gradient_a_unit_away(self, point: Point) -> float:
+        direction = self._box.projected_gradient(point.x, point.gradient)
+        unit = max(1.0, largest(point.x))
+        x = self._box.project(point.x - direction / largest(direction) * (1e-3 * unit))
+        distance, probe = largest(x - point.x), self._oracle.evaluate(x)
+        if not (distance and probe.is_usable()):
+            return 0.0
+        return largest(probe.gradient - point.gradient) * unit / distance
+
+
+class Stagnation:
+    """Notices when neither the objective nor the gradient has set a record for a long time."""
+
+    def __init__(self) -> None:
+        self._value = math.inf
+        self._optimality = math.inf
+        self._iterations = 0
+        self._last_progress = 0
+
+    def has_set_in(self, value: float, optimality: float) -> bool:
+        self._iterations += 1
+        if value + ROUNDING_LEVEL * abs(value) < self._value:
+            self._value, self._last_progress = value, self._iterations
+        if optimality < 0.99 * self._optimality:
+            self._optimality, self._last_progress = optimality, self._iterations
+        # A run that was slow before gets longer to show progress.
+        return self._iterations - self._last_progress > max(PATIENCE, self._last_progress // 2)
+
+
+def check_divergence(point: Point, step_length: float, start: Point, names: Names) -> None:
+    fallen = point.value < -DIVERGENCE * max(1.0, abs(start.value))
+    if fallen or (step_length > DIVERGENCE and step_length > DIVERGENCE * largest(start.x)):
+        index = int(abs(point.x - start.x).argmax())
+        detail = f"Variable {names.variable(index)} has reached {point.x[index]:.3g}."
+        raise StopSolve(Status.UNBOUNDED, detail)

@@ -1,0 +1,64 @@
+"""Operations on long vectors, straight on BLAS: no temporaries and little call overhead."""
+
+import math
+import os
+
+import numpy as np
+from scipy.linalg import blas
+
+from regqn_backend.errors import InputError
+from regqn_backend.problem import Matrix, Vector
+
+EPSILON = float(np.finfo(float).eps)
+
+dot = blas.ddot
+add_multiple = blas.daxpy  # (x, y, n, a): y += a x, in place
+
+
+def norm(vector: Vector) -> float:
+    squared = dot(vector, vector)
+    # The scaled routine is slower, and needed only where the square leaves the range.
+    return math.sqrt(squared) if 1e-280 < squared < 1e280 else float(blas.dnrm2(vector))
+
+
+def largest(vector: Vector) -> float:
+    """The largest magnitude in a finite vector."""
+    return abs(vector.item(blas.idamax(vector))) if vector.size else 0.0
+
+
+def all_finite(vector: Vector) -> bool:
+    return not vector.size or math.isfinite(dot(vector, vector)) or bool(np.isfinite(vector).all())
+
+
+def row_products(rows: Matrix, vector: Vector) -> Vector:
+    """rows @ vector, for contiguous rows."""
+    if not len(rows):
+        return np.empty(0)
+    return blas.dgemv(1.0, rows.T, vector, 0.0, None, 0, 1, 0, 1, 1)
+
+
+def add_rows(target: Vector, rows: Matrix, weights: Vector, factor: float = 1.0) -> None:
+    """target += factor * weights @ rows, in place."""
+    if len(rows):
+        blas.dgemv(factor, rows.T, weights, 1.0, target, 0, 1, 0, 1, 0, 1)
+
+
+def allocate_rows(rows: int, size: int) -> Matrix:
+    """Storage for a method. The system would grant too much, then kill the process on use."""
+    needed = 8 * rows * size
+    try:
+        if needed <= _physical_memory():
+            return np.empty((rows, size))
+    except MemoryError:
+        pass
+    raise InputError(
+        f"Storing {rows} vectors of {size} entries needs {needed / 2**30:.1f} GiB, more than"
+        " this machine has. Lower the option 'memory'."
+    )
+
+
+def _physical_memory() -> float:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
