@@ -1,0 +1,143 @@
+"""The Python half of the `nlpsol` plugin. Vectors cross from and to C++ as bytes of doubles."""
+
+import textwrap
+from dataclasses import dataclass
+
+import casadi
+import numpy as np
+
+from regqn.casadi.model import SymbolicModel
+from regqn.casadi.names import names_of
+from regqn.casadi.observer import IterationCallback, Observer
+from regqn_backend.methods import METHODS
+from regqn_backend.options import DECLARATIONS
+from regqn_backend.result import Result
+from regqn_backend.settings import resolve_options
+from regqn_backend.solve import solve
+from regqn_backend.status import Status
+from regqn_backend.warm_start import WarmStart
+
+_DEFAULTS = {"print_level": 2}  # CasADi's solvers print unless told not to
+
+# Ipopt's word, which users' code tests for, and CasADi's unified one.
+RETURN_STATUSES = {
+    Status.SOLVED: ("Solve_Succeeded", "SOLVER_RET_SUCCESS"),
+    Status.ITERATION_LIMIT: ("Maximum_Iterations_Exceeded", "SOLVER_RET_LIMITED"),
+    Status.EVALUATION_LIMIT: ("Maximum_Evaluations_Exceeded", "SOLVER_RET_LIMITED"),
+    Status.TIME_LIMIT: ("Maximum_WallTime_Exceeded", "SOLVER_RET_LIMITED"),
+    Status.MEMORY_LIMIT: ("Insufficient_Memory", "SOLVER_RET_LIMITED"),
+    Status.STALLED: ("Search_Direction_Becomes_Too_Small", "SOLVER_RET_UNKNOWN"),
+    Status.INFEASIBLE: ("Infeasible_Problem_Detected", "SOLVER_RET_INFEASIBLE"),
+    Status.UNBOUNDED: ("Diverging_Iterates", "SOLVER_RET_UNKNOWN"),
+    Status.NOT_FINITE: ("Invalid_Number_Detected", "SOLVER_RET_NAN"),
+    Status.WRONG_GRADIENT: ("Error_In_Step_Computation", "SOLVER_RET_UNKNOWN"),
+    Status.STOPPED: ("User_Requested_Stop", "SOLVER_RET_UNKNOWN"),
+}
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What plugin.cpp reads, by these names."""
+
+    values: bytes  # x, then g
+    multipliers: bytes  # lam_x, then lam_g
+    objective: float
+    return_status: str
+    unified_return_status: str
+    message: str
+    iterations: int
+    calls: list[tuple[str, int, float]]  # name, count, seconds
+    history: list[tuple[str, bytes]]
+
+
+class Solver:
+    """Owned by one C++ solver. To keep `function`, a handle on that owner, would leak both."""
+
+    def __init__(self, function: casadi.Function) -> None:
+        settings, oracle = function.info(), function.oracle()
+        self._options = resolve_options(_DEFAULTS | settings["options"])
+        self._model = SymbolicModel(oracle, settings["function_options"])
+        rows = np.delete(
+            np.arange(function.numel_out("g")), np.flatnonzero(settings["rows_made_bounds"])
+        )
+        self._names = names_of(oracle, rows)
+        self._callback = None
+        if "iteration_callback" in settings:
+            self._callback = IterationCallback(
+                settings["iteration_callback"],
+                settings["iteration_callback_step"],
+                settings["iteration_callback_ignore_errors"],
+                rows,
+            )
+        self._warm_starts: dict[int, WarmStart] = {}
+
+    def solve(self, memory: int, *vectors: bytes) -> Answer:
+        """`memory` identifies CasADi's memory object. Each thread of a `map` has its own."""
+        start, parameters, lower, upper, multipliers = (np.frombuffer(v).copy() for v in vectors)
+        size = start.size
+        problem = self._model.problem(
+            start=start,
+            parameters=parameters,
+            lower=lower[:size],
+            upper=upper[:size],
+            constraint_lower=lower[size:],
+            constraint_upper=upper[size:],
+            multipliers=multipliers if multipliers.any() else None,  # zeros are CasADi's default
+            names=self._names,
+        )
+        observer = Observer(self._callback)
+        warm_start = self._warm_starts.get(memory)
+        result = solve(problem, self._options, callback=observer, warm_start=warm_start)
+        if self._options.warm_start and result.warm_start is not None:
+            self._warm_starts[memory] = result.warm_start
+        return _answer(result, observer)
+
+
+def _answer(result: Result, observer: Observer) -> Answer:
+    solution, counts = result.solution, result.counts
+    return_status, unified_return_status = RETURN_STATUSES[result.status]
+    return Answer(
+        values=np.append(solution.x, solution.constraint_values).tobytes(),
+        multipliers=np.append(
+            solution.bound_multipliers, solution.constraint_multipliers
+        ).tobytes(),
+        objective=float(solution.objective),
+        return_status=return_status,
+        unified_return_status=unified_return_status,
+        message=result.message,
+        iterations=result.iterations,
+        # The backend times a function and its derivative together.
+        calls=[
+            ("nlp_f", counts.objective, 0.0),
+            ("nlp_grad_f", counts.gradient, counts.objective_seconds),
+            ("nlp_g", counts.constraints, 0.0),
+            ("nlp_jac_g", counts.jacobian, counts.constraint_seconds),
+            ("callback_fun", observer.calls, observer.seconds),
+        ],
+        history=[
+            (key, np.array(column, dtype=float).tobytes())
+            for key, column in observer.history.items()
+        ],
+    )
+
+
+def documentation() -> str:
+    """The text of `casadi.doc_nlpsol("regqn")`."""
+    lines = [
+        "regqn: a limited-memory quasi-Newton solver. It needs first derivatives only.",
+        "",
+        'Options go in the dictionary "regqn", or in the third argument of Opti.solver.',
+        "A method may have defaults of its own.",
+        "",
+    ]
+    for name, option in DECLARATIONS.items():
+        facts = option.kind.__name__, option.range, f"default {_DEFAULTS.get(name, option.default)}"
+        lines += [f"{name} ({'; '.join(filter(None, facts))})", _paragraph(option.help)]
+    lines += ["", "Methods:", ""]
+    for name, method in METHODS.items():
+        lines += [name, _paragraph(method.summary)]
+    return "\n".join(lines)
+
+
+def _paragraph(text: str) -> str:
+    return textwrap.indent(textwrap.fill(text, 76), "    ")
