@@ -84,7 +84,7 @@ def names(kind: str | None = None) -> list[str]:
     return list(_BY_KIND[kind])
 
 
-def check(name: str, size: int) -> None:
+def check(name: str, size: float) -> None:
     """Raises InputError unless `load` can build this problem."""
     if name not in _DEFINITIONS:
         raise unknown_name("problem", name, _DEFINITIONS, "`regqn-bench list` shows the names.")

@@ -20,13 +20,8 @@ def evaluate(problem, x, symbol=casadi.SX):
 
 def solve_with_ipopt(problem):
     nlp, arguments = problem.casadi()
-    options = {
-        "print_level": 0,
-        "sb": "yes",
-        "tol": 1e-10,
-        "dual_inf_tol": 1e-9,
-        "bound_relax_factor": 0,
-    }
+    options = {"print_level": 0, "sb": "yes", "tol": 1e-10, "acceptable_iter": 0}
+    options["bound_relax_factor"] = 0
     solver = casadi.nlpsol("solver", "ipopt", nlp, {"ipopt": options, "print_time": False})
     answer = solver(**arguments)
     assert solver.stats()["success"]

@@ -1,0 +1,76 @@
+"""The one stopping test. The benchmark applies it itself, and takes no solver's word."""
+
+import time
+from dataclasses import dataclass
+
+import casadi
+import numpy as np
+
+from regqn.casadi.buffer import BufferedFunction
+from regqn_backend.problem import Vector
+from regqn_models.problem import CasadiProblem
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What every solver must reach, and what it may spend on one problem."""
+
+    tolerance: float = 1e-4  # as in Kanzow and Steck
+    evaluations: int = 10_000
+    seconds: float = 10.0
+
+
+def buffered(inputs: list[casadi.SX], outputs: list[casadi.SX]) -> BufferedFunction:
+    """A function on arrays, without the cost of CasADi's conversions. It reuses its results."""
+    no_parameters = casadi.SX(0, 1)
+    dense = [casadi.densify(value) for value in outputs]
+    return BufferedFunction(
+        casadi.Function("evaluate", [*inputs, no_parameters], dense), np.empty(0)
+    )
+
+
+class Judge:
+    """Tests the points of one run, remembers the last, and times itself for the run's clock."""
+
+    def __init__(self, problem: CasadiProblem, tolerance: float) -> None:
+        nlp, arguments = problem
+        self.constrained = arguments["lbg"].size > 0
+        self.start = np.clip(arguments["x0"], arguments["lbx"], arguments["ubx"])
+        self._tolerance = tolerance
+        self._lower = np.r_[arguments["lbx"], arguments["lbg"]]
+        self._upper = np.r_[arguments["ubx"], arguments["ubg"]]
+
+        multipliers = casadi.SX.sym("multipliers", arguments["lbg"].size)
+        gradient = casadi.gradient(nlp["f"] + casadi.dot(multipliers, nlp["g"]), nlp["x"])
+        self._evaluate = buffered([nlp["x"], multipliers], [nlp["f"], nlp["g"], gradient])
+        # A plateau above the start can be stationary, but reaching it solves nothing.
+        first = self._evaluate(self.start, np.zeros(multipliers.numel()))[0][0]
+        self._ceiling = np.inf if self.constrained or np.isnan(first) else first
+
+        self.passed = False
+        self.objective = self.error = np.nan
+        self.seconds = 0.0
+
+    def test(self, x: Vector, multipliers: Vector) -> bool:
+        """Tests a point and its constraints' multipliers, signed as in CasADi."""
+        began = time.perf_counter()
+        f, rows, gradient = self._evaluate(x, multipliers)
+        scale = max(1.0, np.abs(multipliers).mean() / 100) if self.constrained else 1.0
+        self._record(f[0], np.r_[x, rows], np.r_[gradient, -multipliers] / scale)
+        self.seconds += time.perf_counter() - began
+        return self.passed
+
+    def test_evaluated(self, x: Vector, f: float, gradient: Vector) -> bool:
+        """Tests a point of a problem without constraints, given its value and gradient."""
+        began = time.perf_counter()
+        self._record(f, x, gradient)
+        self.seconds += time.perf_counter() - began
+        return self.passed
+
+    def _record(self, f: float, values: Vector, slopes: Vector) -> None:
+        # For a variable this is the projected gradient. For a row it is at least the violation,
+        # and otherwise the smaller of the multiplier and the slack on the multiplier's side.
+        with np.errstate(invalid="ignore"):
+            residual = np.clip(slopes, values - self._upper, values - self._lower)
+        self.objective, self.error = float(f), float(np.abs(residual).max())
+        self.passed = bool(self.error <= self._tolerance and np.isfinite(f) and f <= self._ceiling)

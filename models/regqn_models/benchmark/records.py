@@ -1,0 +1,150 @@
+"""The result of a run, and the CSV file that holds one run a row."""
+
+import csv
+import io
+import math
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, fields
+from enum import Enum
+from pathlib import Path
+from typing import Any, TextIO
+
+from regqn_backend.errors import InputError
+from regqn_models.benchmark.text import read_text
+
+FORMAT_VERSION = 1
+
+
+class Outcome(str, Enum):
+    SOLVED = "solved"
+    FAILED = "failed"  # the solver gave up
+    FALSE_SUCCESS = "false success"  # the solver claimed a point that fails the test
+    EVALUATION_LIMIT = "evaluation limit"
+    TIME_LIMIT = "time limit"
+    UNSUPPORTED = "unsupported"  # the solver does not take this kind of problem
+    ERROR = "error"  # an exception
+    CRASHED = "crashed"  # the process died
+    HUNG = "hung"  # the process had to be killed
+
+    def __str__(self) -> str:
+        return self.value
+
+
+@dataclass
+class Run:
+    """The fields are the CSV's columns, after `format`."""
+
+    source: str
+    problem: str
+    solver: str
+    options: str
+    tolerance: float
+    variables: int = 0
+    constraints: int = 0
+    outcome: Outcome = Outcome.ERROR
+    functions: int = 0
+    gradients: int = 0
+    hessians: int = 0
+    seconds: float = math.nan
+    setup_seconds: float = math.nan
+    objective: float = math.nan
+    error: float = math.nan
+    message: str = ""
+
+    @property
+    def solved(self) -> bool:
+        return self.outcome is Outcome.SOLVED
+
+    @property
+    def total_seconds(self) -> float:
+        return self.setup_seconds + self.seconds
+
+
+_TYPES: dict[str, Any] = {"format": int} | {field.name: field.type for field in fields(Run)}
+_COSTS = ("functions", "gradients", "seconds", "setup_seconds")
+
+
+class RunWriter:
+    """Writes each run at once, so that an interrupted benchmark keeps what it has measured."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream, self._writer = stream, csv.writer(stream, lineterminator="\n")
+        self._writer.writerow(_TYPES)
+
+    def write(self, run: Run) -> None:
+        self._writer.writerow([FORMAT_VERSION, *astuple(run)])
+        self._stream.flush()
+
+
+def read_runs(path: Path) -> list[Run]:
+    """Reads a file of `RunWriter`, also after a spreadsheet has saved it."""
+    runs = []
+    for number, cells, decimal_comma in _rows(path):
+        try:
+            runs.append(_parse(cells, decimal_comma))
+        except InputError as error:
+            raise InputError(f"{path}, line {number}: {error}") from None
+    if not runs:
+        raise InputError(f"{path} holds no runs.")
+    return runs
+
+
+def _rows(path: Path) -> Iterator[tuple[int, dict[str, str], bool]]:
+    text = read_text(path)
+    delimiter = _delimiter(text, path)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    header: list[str] = []
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if not header:
+                header = _as_header(cells)
+            elif any(cells) and len(cells) > len(header):
+                raise csv.Error("the row has more entries than the header")
+            elif any(cells):
+                yield reader.line_num, dict(zip(header, cells, strict=False)), delimiter != ","
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
+
+
+def _delimiter(text: str, path: Path) -> str:
+    """The one that splits some line into a header. Lines above the header are a title."""
+    for line in text.split("\n"):
+        for delimiter in ",;\t":
+            if _as_header([cell.strip().strip('"') for cell in line.split(delimiter)]):
+                return delimiter
+    raise InputError(f"{path} is not a file of regqn-bench: no header has the column 'format'.")
+
+
+def _as_header(cells: list[str]) -> list[str]:
+    names = [cell.lower() for cell in cells]
+    return names if "format" in names and len(names) > 1 else []
+
+
+def _parse(cells: dict[str, str], decimal_comma: bool) -> Run:
+    def value(column: str) -> Any:
+        if column not in cells:
+            raise InputError(f"the column {column!r} is missing.")
+        try:
+            return _convert(cells[column], _TYPES[column], decimal_comma)
+        except ValueError:
+            raise InputError(f"{cells[column]!r} is not a valid entry for {column!r}.") from None
+
+    if (version := value("format")) > FORMAT_VERSION:
+        raise InputError(
+            f"the file has format {version}, and this regqn reads formats up to {FORMAT_VERSION}."
+            " Upgrade regqn."
+        )
+    run = Run(*(value(field.name) for field in fields(Run)))
+    if not (run.problem and run.solver and run.tolerance > 0):
+        raise InputError("a run needs a problem, a solver and a positive tolerance.")
+    for column in _COSTS if run.solved else ():
+        if not 0 <= getattr(run, column) < math.inf:
+            raise InputError(f"a solved run cannot have {cells[column]!r} for {column!r}.")
+    return run
+
+
+def _convert(cell: str, kind: Any, decimal_comma: bool) -> Any:
+    if kind is float:
+        return float(cell.replace(",", ".") if decimal_comma else cell) if cell else math.nan
+    return Outcome(cell.lower()) if kind is Outcome else kind(cell)

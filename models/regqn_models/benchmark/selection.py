@@ -1,0 +1,98 @@
+"""Which problems to run: from names, named sets and list files to checked references."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from regqn_backend.errors import InputError
+from regqn_models import collection
+from regqn_models.benchmark import cutest
+from regqn_models.benchmark.text import read_text
+from regqn_models.problem import CasadiProblem
+
+_SEPARATORS = re.compile(r"[\s:]+")
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Names a problem, so that a worker process can build it."""
+
+    source: str  # "collection" or "cutest"
+    name: str
+    parameters: tuple[float, ...]  # the collection's size, or CUTEst's SIF parameters
+
+    @property
+    def label(self) -> str:
+        return ":".join([self.name, *map(str, self.parameters)])
+
+    def load(self) -> CasadiProblem:
+        if self.source == "cutest":
+            return cutest.load(self.name, self.parameters)
+        return collection.load(self.name, int(self.parameters[0])).casadi()
+
+
+def named_sets() -> dict[str, Path]:
+    """The lists of CUTEst problems that come with the package."""
+    return {path.stem: path for path in sorted(Path(__file__).with_name("sets").glob("*.txt"))}
+
+
+def from_collection(items: Iterable[str], size: int) -> list[Reference]:
+    """Each item is "all", a kind of problem, NAME or NAME:SIZE."""
+    references = []
+    for item in items:
+        word, parameters = _split(item)
+        if len(parameters) > 1:
+            raise InputError(f"{item!r}: a problem of the collection takes one size.")
+        is_group = word in ("all", *collection.KINDS)
+        for name in collection.names(None if word == "all" else word) if is_group else [word]:
+            reference = Reference("collection", name, parameters or (size,))
+            collection.check(name, *reference.parameters)
+            references.append(reference)
+    return references
+
+
+def from_cutest(items: Iterable[str]) -> list[Reference]:
+    """Each item is a named set, the path of a list file, or NAME with optional :PARAMETERS."""
+    sets, references = named_sets(), []
+    for item in items:
+        if item in sets or Path(item).is_file():
+            references += _read_list(sets.get(item, Path(item)))
+        else:
+            references.append(_cutest_reference(item))
+    return references
+
+
+def _read_list(path: Path) -> list[Reference]:
+    references = []
+    for number, line in enumerate(read_text(path).split("\n"), start=1):
+        if entry := line.partition("#")[0].strip():
+            try:
+                references.append(_cutest_reference(entry))
+            except InputError as error:
+                raise InputError(f"{path}, line {number}: {error}") from None
+    if not references:
+        raise InputError(f"{path} lists no problems. Write one a line, such as ARWHEAD 1000.")
+    return references
+
+
+def _cutest_reference(entry: str) -> Reference:
+    name, parameters = _split(entry)
+    cutest.check(name)
+    return Reference("cutest", name, parameters)
+
+
+def _split(entry: str) -> tuple[str, tuple[float, ...]]:
+    name, *words = _SEPARATORS.split(entry.strip())
+    return name, tuple(_number(word, name) for word in words)
+
+
+def _number(word: str, name: str) -> float:
+    try:
+        value = float(word)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"The size {word!r} of {name} is not a plain number, such as 1000.")
+    return int(value) if value.is_integer() else value

@@ -1,0 +1,102 @@
+"""The CSV file, the statistics and the profiles."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from regqn_backend.errors import InputError
+from regqn_models.benchmark.comparison import Comparison
+from regqn_models.benchmark.profiles import profile
+from regqn_models.benchmark.records import Outcome, Run, RunWriter, read_runs
+from regqn_models.benchmark.summary import summarize
+
+
+def run(problem, solver, functions, objective=0.0, outcome=Outcome.SOLVED):
+    counts = functions, functions, 0
+    return Run("cutest", problem, solver, "", 1e-4, 9, 0, outcome, *counts, 0.5, 0.25, objective, 0)
+
+
+RUNS = [
+    run("A", "auto", 10),
+    run("A", "scipy", 80),
+    run("B", "auto", 40, objective=5.0),
+    run("B", "scipy", 20, objective=4.0),
+    run("C", "auto", 30),
+    run("C", "scipy", 3, outcome=Outcome.FAILED),
+    run("D", "auto", 1, outcome=Outcome.CRASHED),
+    run("D", "scipy", 1, outcome=Outcome.TIME_LIMIT),
+]
+
+
+def write(path, runs=RUNS):
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        writer = RunWriter(stream)
+        for entry in runs:
+            writer.write(entry)
+    return path
+
+
+def test_ratios_cover_only_the_problems_that_both_solve():
+    comparison = Comparison(RUNS)
+    assert comparison.mean_ratio("auto", "scipy", "functions") == pytest.approx(np.sqrt(2 / 8))
+    assert comparison.minima("auto", "scipy") == (1, 0)
+    assert comparison.minima("scipy", "auto") == (0, 1)
+    cells = summarize(comparison, "scipy").splitlines()[2].replace("|", " ").split()
+    assert cells == ["auto", "3/4", "2", "0.50", "0.50", "1.00", "1.00", "1", "0"]
+
+
+def test_profiles_follow_the_definition_of_dolan_and_more():
+    ratios = Comparison(RUNS).performance_ratios("functions")
+    assert ratios.tolist() == [[1, 8], [2, 1], [1, np.inf], [np.inf, np.inf]]
+    assert np.array(profile(ratios[:, 0], 16)).tolist() == [[1, 2, 16], [0.5, 0.75, 0.75]]
+    assert np.array(profile(ratios[:, 1], 16)).tolist() == [[1, 8, 16], [0.25, 0.5, 0.5]]
+
+
+def test_an_interrupted_problem_is_left_out():
+    assert "every solver ran them: 1." in summarize(Comparison(RUNS[:3]), "scipy")
+
+
+def test_runs_that_cannot_be_compared_are_refused():
+    with pytest.raises(InputError, match="different tolerances"):
+        Comparison([*RUNS, replace(run("E", "auto", 1), tolerance=1e-6)])
+    with pytest.raises(InputError, match="two runs of auto on A"):
+        Comparison([*RUNS, run("A", "auto", 11)])
+
+
+def test_a_file_reads_back_exactly(tmp_path):
+    runs = [replace(RUNS[0], solver="a:b=1,c=2", objective=1 / 3, message='μ; "x",\ny'), *RUNS]
+    assert read_runs(write(tmp_path / "runs.csv", runs)) == runs
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.replace(",", "\t").encode("utf-16"),
+        lambda text: text.replace(",", ";").replace(".", ",").encode(),
+        lambda text: ("Résultats\n\n" + text.replace("\n", "\n,,\n")).encode("cp1252"),
+    ],
+)
+def test_a_file_that_a_spreadsheet_saved_reads_the_same(tmp_path, save):
+    path = write(tmp_path / "runs.csv")
+    path.write_bytes(save(path.read_text()))
+    assert read_runs(path) == RUNS
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("\n1,", "\n2,", "format 2, and this regqn reads formats up to 1"),
+        (",80,80,", ",many,80,", "line 3: 'many' is not a valid entry for 'functions'"),
+        (",0.5,", ",,", "line 2: a solved run cannot have '' for 'seconds'"),
+        ("gradients", "slopes", "'gradients' is missing"),
+        ("format", "version", "not a file of regqn-bench"),
+        (",0.25,", ",0,25,", "line 2: the row has more entries"),
+    ],
+)
+def test_a_bad_file_is_refused_with_the_cause(tmp_path, old, new, message):
+    path = write(tmp_path / "runs.csv")
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(InputError, match=message):
+        read_runs(path)
