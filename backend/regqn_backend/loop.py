@@ -1,5 +1,6 @@
 """The one loop. A method is a step, which proposes, and a control, which judges."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,6 +24,11 @@ class Proposal:
     predicted: float  # the decrease that the step's model expects
     steepest: float  # ‖g‖‖step‖, the largest decrease that a linear model could expect
     clipped: bool = False  # a bound has bent the step
+    region_norm: float | None = None  # the step in a trust region's norm, if not Euclidean
+
+    @property
+    def descends(self) -> bool:
+        return -math.inf < self.slope < 0
 
 
 class Step(ABC):
@@ -54,6 +60,7 @@ class Step(ABC):
 class Control(ABC):
     parameter: float  # μ, a radius or a step length
     exhausted = False  # no further trial from this point can help
+    fallback: "Move | None" = None  # an earlier trial to accept once exhausted
 
     @abstractmethod
     def begin(self, point: Point) -> None:
@@ -115,4 +122,4 @@ def _search(strategy: Strategy, oracle: Oracle, point: Point) -> Move | None:
         if control.accepts(trial, proposal):
             return Move(trial, proposal, parameter)
         step.reject(trial, proposal)
-    return None
+    return control.fallback

@@ -98,7 +98,9 @@ class Options:
     time_limit: float = _option(
         math.inf, "[0, inf]", "Seconds after which no evaluation starts, the first apart."
     )
-    memory: int = _option(5, "[1, 1000]", "The number of stored curvature pairs.")
+    memory: int = _option(
+        5, "[1, 1000]", "The number of stored curvature pairs, or of vectors for a subspace method."
+    )
     nonmonotone: int = _option(
         8,
         "[0, 1000]",
@@ -130,7 +132,42 @@ class Options:
         1e-8, "[0, inf)", "The threshold of the cautious update: a pair needs this much curvature."
     )
     rounding_rule: bool = _parameter(
-        False, "", "Judge a step by its gradients when rounding hides the change in the objective."
+        False, "", "Do not judge a step by a change in the objective that may be rounding alone."
+    )
+    rejected_pairs: bool = _parameter(
+        True, "", "Learn curvature from rejected steps too, at the price of their gradients."
+    )
+    wolfe_decrease: float = _parameter(
+        1e-4, "(0, 1)", "A line search needs this fraction of the decrease that the slope promises."
+    )
+    wolfe_curvature: float = _parameter(
+        0.9, "(0, 1)", "A Wolfe search needs the slope to fall to this fraction of its first size."
+    )
+    update: str = _parameter("bfgs", "bfgs, sr1, psb", "The quasi-Newton formula.")
+    poor_ratio: float = _parameter(0.25, "[0, 1)", "The radius shrinks below this ratio.")
+    radius_min: float = _parameter(
+        1e-15, "(0, inf)", "The method gives up when the radius falls below this."
+    )
+    radius_decrease: float = _parameter(
+        0.25, "(0, 0.99]", "The factor on the radius after a poor step."
+    )
+    radius_increase: float = _parameter(
+        2.0, "(1, inf)", "The factor on the radius after a very good step to the boundary."
+    )
+    rank_tol: float = _parameter(
+        1e-7, "(0, 1)", "A stored vector is dependent if its sine to the others is below this ν."
+    )
+    psi: float = _parameter(
+        0.0,
+        "(-inf, inf)",
+        "The member ψ of Broyden's class: 0 is BFGS and 1 is DFP. Above 1, a step on which it"
+        " would make the matrix indefinite uses BFGS.",
+    )
+    span_tol: float = _parameter(
+        0.1, "[0, 1)", "A gradient is stored if more than this fraction C lies outside the span."
+    )
+    memory_limit: float = _parameter(
+        1024.0, "(0, inf]", "The MiB of storage at which a method with unlimited memory stops."
     )
 
     given: frozenset[str] = frozenset()  # the names that the user set

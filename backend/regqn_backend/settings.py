@@ -8,6 +8,13 @@ from regqn_backend.errors import InputError
 from regqn_backend.methods import METHODS
 from regqn_backend.options import DECLARATIONS, Options
 
+_ORDERED = [
+    ("accept_ratio", "good_ratio"),
+    ("poor_ratio", "good_ratio"),
+    ("mu_min", "mu_max"),
+    ("wolfe_decrease", "wolfe_curvature"),
+]
+
 
 def resolve_options(given: Mapping[str, Any]) -> Options:
     """A value of None leaves the option at its default."""
@@ -25,11 +32,11 @@ def resolve_options(given: Mapping[str, Any]) -> Options:
         if not DECLARATIONS[name].general and name not in defaults:
             users = ", ".join(other for other in METHODS if name in METHODS[other].defaults)
             raise InputError(f"Method '{method_name}' has no option '{name}'. These do: {users}.")
-    options = Options(**{**defaults, **values}, given=frozenset(values))
-    for smaller, larger in (("accept_ratio", "good_ratio"), ("mu_min", "mu_max")):
-        if getattr(options, smaller) > getattr(options, larger):
+    merged = {**defaults, **values}
+    for smaller, larger in _ORDERED:
+        if larger in defaults and smaller in defaults and merged[smaller] > merged[larger]:
             raise InputError(f"Option '{smaller}' must not exceed '{larger}'.")
-    return options
+    return Options(**merged, given=frozenset(values))
 
 
 def _unknown(noun: str, name: object, known: Iterable[str]) -> InputError:

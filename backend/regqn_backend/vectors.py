@@ -10,6 +10,7 @@ from regqn_backend.errors import InputError
 from regqn_backend.problem import Matrix, Vector
 
 EPSILON = float(np.finfo(float).eps)
+TINY = 1e-150  # between this and its reciprocal, a number can be squared
 
 dot = blas.ddot
 add_multiple = blas.daxpy  # (x, y, n, a): y += a x, in place

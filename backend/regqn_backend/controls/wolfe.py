@@ -14,7 +14,7 @@ SHRINKAGE = 0.66  # the bracket must shrink by this within two trials, or it is 
 
 
 class Sample(NamedTuple):
-    """φ(t) = f(x + t d) and its derivative."""
+    """φ(t) = f(x + t d) − f(x) and its derivative."""
 
     length: float
     value: float
@@ -27,7 +27,14 @@ class Sample(NamedTuple):
 class WolfeControl(Control):
     """Its parameter is the step length, 1 at first."""
 
-    def __init__(self, decrease: float = 1e-4, curvature: float = 0.9, window: int = 0) -> None:
+    def __init__(
+        self,
+        decrease: float = 1e-4,
+        curvature: float = 0.9,
+        window: int = 0,
+        rounding_rule: bool = False,
+    ) -> None:
+        self._rounding_rule = rounding_rule
         self._decrease_constant = decrease
         self._curvature_constant = curvature
         self._decrease = Decrease(window)
@@ -42,13 +49,13 @@ class WolfeControl(Control):
         self._widths = (math.inf, math.inf)
 
     def admits(self, proposal: Proposal | None) -> bool:
-        self.exhausted = proposal is None or not -math.inf < proposal.slope < 0
+        self.exhausted = not (proposal and proposal.descends)
         return not self.exhausted
 
     def accepts(self, trial: Point, proposal: Proposal) -> bool:
         length = self.parameter
         if not self._trials:
-            self._best = Sample(0.0, self._decrease.value, proposal.slope / length)
+            self._best = Sample(0.0, 0.0, proposal.slope / length)
         self._trials += 1
         last = self._trials >= MAX_TRIALS or self._bracket_width() <= EPSILON * length
         if not trial.is_usable():
@@ -60,6 +67,10 @@ class WolfeControl(Control):
         slope = dot(trial.gradient, proposal.step)
         required = self._decrease_constant * proposal.slope
         decreased = trial.value <= self._decrease.reference + required
+        change = trial.value - self._decrease.value
+        if self._rounding_rule and self._decrease.is_rounding(trial):
+            change = (proposal.slope + slope) / 2  # the trapezoidal rule
+            decreased = change <= required
         flattened = abs(slope) <= -self._curvature_constant * proposal.slope
         # Past a bound the path bends, and the curvature condition may hold nowhere.
         if decreased and (flattened or proposal.clipped or last):
@@ -67,8 +78,8 @@ class WolfeControl(Control):
         self.exhausted = last
         self._first_stage &= not (decreased and slope >= required)
         # Section 3: until then, a lower value that lacks sufficient decrease is judged on ψ.
-        on_auxiliary = self._first_stage and not decreased and trial.value <= self._best.value
-        sample = Sample(length, trial.value, slope / length)
+        on_auxiliary = self._first_stage and not decreased and change <= self._best.value
+        sample = Sample(length, change, slope / length)
         self._advance(sample, required / length if on_auxiliary else 0.0)
         return False
 
@@ -106,7 +117,7 @@ def _next_length(best: Sample, trial: Sample, other: Sample | None) -> float:
     crossed = trial.slope * best.slope < 0
     if not crossed and abs(trial.slope) >= abs(best.slope):
         return cubic_minimizer(trial, other) if other else farthest
-    secant = trial.length - trial.slope * span / (trial.slope - best.slope)
+    secant = trial.length - trial.slope * span / (trial.slope - best.slope or math.nan)
     if crossed:
         return cubic if abs(cubic - trial.length) > abs(secant - trial.length) else secant
     if not (cubic - trial.length) * span > 0:

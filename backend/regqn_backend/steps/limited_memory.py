@@ -6,7 +6,7 @@ from regqn_backend.loop import Proposal, Setup, Step
 from regqn_backend.pairs import PairStore
 from regqn_backend.point import Point
 from regqn_backend.problem import Indices, Vector
-from regqn_backend.vectors import dot, norm
+from regqn_backend.vectors import TINY, dot, norm
 from regqn_backend.warm_start import WarmStart
 
 # A recurrence that has lost more than this is replaced by a pass over the store.
@@ -41,12 +41,27 @@ class LimitedMemoryStep(Step):
         if self._projected is not point:
             self.products, self._projected = self.pairs.products(point.gradient), point
 
+    def restart(self) -> None:
+        """Forgets the pairs, and keeps γ."""
+        self.pairs.clear()
+        self.products, self._last = np.empty(0), None
+
     def propose(self, factor: float, weights: Vector) -> Proposal:
         """The proposal of a linear model; a subclass corrects `predicted`."""
-        point, step = self.point, self._step
-        self.pairs.combine(weights, factor, point.gradient, step)
+        self.pairs.combine(weights, factor, self.point.gradient, self._step)
         if self.held.size:
-            step[self.held] = 0
+            self._step[self.held] = 0
+        return self.offer(self._step, factor, weights)
+
+    def propose_shifted(self, mu: float, weights: Vector) -> Proposal:
+        """The solution of (B + μI)d = −g, with the decrease (7) of the model B."""
+        proposal = self.propose(-1 / (self.gamma + mu), weights)
+        proposal.predicted = (mu * proposal.length * proposal.length - proposal.slope) / 2
+        return proposal
+
+    def offer(self, step: Vector, factor: float, weights: Vector) -> Proposal:
+        """As `propose`, for a step that is already formed."""
+        point = self.point
         length, slope = norm(step), dot(point.gradient, step)
         proposal = Proposal(
             point.x + step, step, length, slope, -slope, self.gradient_norm * length
@@ -54,23 +69,34 @@ class LimitedMemoryStep(Step):
         self._last = None if self.held.size else (proposal, factor, weights)
         return proposal
 
-    def has_curvature(self, curvature: float, length: float, change_norm: float) -> bool:
-        """The cautious rule on sᵀy, ‖s‖ and ‖y‖: equation (23)."""
-        return curvature >= self._min_curvature * length * length
+    def has_curvature(self, curvature: float, change_norm: float) -> bool:
+        """The cautious rule (23), on sᵀy and ‖y‖ of a pair with ‖s‖ = 1."""
+        return curvature >= self._min_curvature
+
+    def scale_for(self, curvature: float, change_norm: float) -> float | None:
+        """The γ that such a pair gives, or None if it fails the cautious rule."""
+        if not (curvature > TINY and self.has_curvature(curvature, change_norm)):
+            return None
+        gamma = change_norm / curvature * change_norm
+        return gamma if TINY < gamma < 1 / TINY else None
 
     def learn(self, origin: Point, trial: Point, proposal: Proposal) -> None:
+        step_products = self._step_products(proposal)
         change = np.subtract(trial.gradient, origin.gradient, out=self._change)
         products = self.pairs.products(trial.gradient)
         change_products = products - self.products if self._projected is origin else None
-        step_products = self._step_products(proposal)
-        row = self.add_pair(proposal.step, change, proposal.length, step_products, change_products)
-        if row is not None:
-            vectors = self.pairs.vectors
-            if len(products) < len(vectors):
-                products = np.resize(products, len(vectors))
-            products[row] = dot(vectors[row], trial.gradient)
-            products[row + 1] = dot(vectors[row + 1], trial.gradient)
-        self.products, self._projected = products, trial
+        self.add_pair(proposal.step, change, proposal.length, step_products, change_products)
+        self.track(trial, products)
+
+    def track(self, point: Point, products: Vector) -> None:
+        """Completes the point's V g, which may date from before the newest pair."""
+        vectors, row = self.pairs.vectors, 2 * self.pairs.newest
+        if len(products) < len(vectors):
+            products = np.append(products, (0.0, 0.0))
+        if len(vectors):
+            products[row] = dot(vectors[row], point.gradient)
+            products[row + 1] = dot(vectors[row + 1], point.gradient)
+        self.products, self._projected = products, point
 
     def add_pair(
         self,
@@ -81,11 +107,12 @@ class LimitedMemoryStep(Step):
         change_products: Vector | None = None,
     ) -> int | None:
         """Applies the cautious rule and updates γ. Returns the pair's row if it is stored."""
-        curvature, change_norm = dot(step, change), norm(change)
-        if not (length > 1e-150 and change_norm < 1e150 * length):
+        change_norm = norm(change)
+        if not (TINY < length < 1 / TINY and change_norm * TINY < length):
             return None  # its Gram entries would overflow
-        if curvature > 0 and self.has_curvature(curvature, length, change_norm):
-            self.gamma = change_norm / curvature * change_norm
+        gamma = self.scale_for(dot(step, change) / length / length, change_norm / length)
+        if gamma is not None:
+            self.gamma = gamma
         elif not self.keeps_every_pair:
             return None
         if change_norm < RECURRENCE_ACCURACY * self.gradient_norm:
@@ -94,16 +121,20 @@ class LimitedMemoryStep(Step):
         return self.pairs.add(step, change, length, step_products, change_products)
 
     def _step_products(self, proposal: Proposal) -> Vector | None:
-        """V s by the recurrence, if it reproduces sᵀs = factor * gᵀs + weightsᵀ(V s)."""
+        """V s by the recurrence, or None if it takes a pass."""
         last, self._last = self._last, None
         if last is None or last[0] is not proposal or not self.pairs.count:
             return None
         _, factor, weights = last
         products = self.pairs.gram @ weights
         products += factor * self.products
-        squared = proposal.length * proposal.length
-        error = factor * proposal.slope + dot(weights, products) - squared
-        return products if abs(error) <= RECURRENCE_ACCURACY * squared else None
+        squared = factor * proposal.slope + dot(weights, products)
+        return self.checked(products, proposal, squared - proposal.length * proposal.length)
+
+    def checked(self, products: Vector, proposal: Proposal, residual: float) -> Vector | None:
+        """V s, if it reproduces sᵀs = factor * gᵀs + weightsᵀ(V s) to a small residual."""
+        accurate = abs(residual) <= RECURRENCE_ACCURACY * proposal.length * proposal.length
+        return products if accurate else None
 
     def save(self) -> WarmStart | None:
         return self.pairs.save()

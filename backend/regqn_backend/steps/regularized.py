@@ -1,8 +1,8 @@
-"""The regularized step (B + μI)d = −g on a compact form (Kanzow and Steck, section 4)."""
+"""The regularized step (B + μI)d = −g (Kanzow and Steck, section 4; Sugimoto and Yamashita)."""
 
 from collections.abc import Callable
 
-from regqn_backend.compact import CompactForm
+from regqn_backend.compact import SecantForm, ShiftedForm
 from regqn_backend.loop import Proposal, Setup
 from regqn_backend.pairs import PairStore
 from regqn_backend.point import Point
@@ -15,7 +15,7 @@ class RegularizedStep(LimitedMemoryStep):
     def __init__(
         self,
         setup: Setup,
-        formula: Callable[[PairStore, float], CompactForm],
+        formula: Callable[[PairStore, float], ShiftedForm],
         keeps_every_pair: bool = False,
     ) -> None:
         super().__init__(setup)
@@ -31,13 +31,33 @@ class RegularizedStep(LimitedMemoryStep):
             self._gram = self._gram - columns @ columns.T
 
     def compute(self, parameter: float) -> Proposal | None:
-        weights = self.products
-        if self.pairs.count:
-            solved = self._form.shifted_weights(self._gram, self.products, parameter)
-            if solved is None:
-                return None
-            weights = solved
-        proposal = self.propose(-1 / (self.gamma + parameter), weights)
-        # Equation (7)
-        proposal.predicted = (parameter * proposal.length * proposal.length - proposal.slope) / 2
+        if not self.pairs.count:
+            return self.propose_shifted(parameter, self.products)
+        weights = self._form.shifted_weights(self._gram, self.products, parameter)
+        return None if weights is None else self.propose_shifted(parameter, weights)
+
+
+class RepairedSecantStep(RegularizedStep):
+    """Sugimoto and Yamashita's Algorithm 2.2, with the devices of their section 4."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup, SecantForm, keeps_every_pair=True)
+        self._uses_rejected = setup.options.rejected_pairs
+
+    def compute(self, parameter: float) -> Proposal | None:
+        proposal = super().compute(parameter)
+        if proposal:
+            proposal.predicted = -proposal.slope / 2  # the model in (2.2) includes μ
         return proposal
+
+    def scale_for(self, curvature: float, change_norm: float) -> float | None:
+        """The safeguard on γ: a curvature below the threshold counts as the threshold."""
+        return super().scale_for(max(curvature, self._min_curvature), change_norm)
+
+    def reject(self, trial: Point, proposal: Proposal) -> None:
+        if self._uses_rejected and trial.is_usable():
+            origin, products, gamma = self.point, self.products, self.gamma
+            self.learn(origin, trial, proposal)
+            self.gamma = gamma  # it comes from the last accepted step
+            self.track(origin, products)
+            self.prepare(origin)
