@@ -1,0 +1,1 @@
+"""Scalar expression graphs, from Pyomo or an .nl file, compiled to CasADi functions."""

@@ -1,0 +1,65 @@
+"""Keeps the untaken branch of a conditional out of the gradient.
+
+Both branches are evaluated, and a mask drops the value of one. In reverse mode that branch gets a
+zero seed, which its undefined derivatives would turn into NaN. So a second mask goes on every edge
+by which a branch reads from outside itself.
+"""
+
+from collections.abc import Sequence
+
+import casadi
+
+from regqn.expressions.graph import EXTERNAL, MASK, VARIABLE, Graph, Node
+from regqn.expressions.structure import Structure
+
+_ALWAYS = -1
+
+
+def protect_branches(graph: Graph, roots: Sequence[Node]) -> list[Node]:
+    """Roots with the same values and safe gradients. The nodes they need are added to `graph`."""
+    if MASK not in graph.operations:
+        return list(roots)
+    needed, conditions = _conditions(graph, roots)
+    # Conditions read the original nodes, so no mask comes to depend on itself.
+    protected: dict[Node, Node] = {}
+    for node in sorted(conditions):
+        originals = graph.operands_of(node)
+        operands = list(originals)
+        for place, condition in conditions[node].items():
+            original = originals[place]
+            operands[place] = protected.get(original, original)
+            if condition != needed[original]:
+                operands[place] = graph.apply(MASK, (condition, operands[place]))
+        if graph.operations[node] == EXTERNAL and needed[node] != _ALWAYS:
+            operands[0] = needed[node]
+        if operands != originals:
+            protected[node] = graph.copy(node, operands)
+    return [protected.get(root, root) for root in roots]
+
+
+def _conditions(
+    graph: Graph, roots: Sequence[Node]
+) -> tuple[dict[Node, Node], dict[Node, dict[int, Node]]]:
+    """When each node's derivative counts, and by place when that of each of its edges does."""
+    has_derivative = Structure(graph, roots).has_derivative.tolist()
+    needed = dict.fromkeys(roots, _ALWAYS)
+    conditions: dict[Node, dict[int, Node]] = {}
+    for node in reversed(range(len(graph))):
+        if node not in needed:
+            continue
+        condition, operands = needed[node], graph.operands_of(node)
+        places = range(len(operands))
+        if graph.operations[node] == MASK:
+            test, places = operands[0], places[1:]
+            nested = condition != _ALWAYS
+            condition = graph.apply(casadi.OP_AND, (condition, test)) if nested else test
+        conditions[node] = {place: condition for place in places if has_derivative[operands[place]]}
+        for operand in (operands[place] for place in conditions[node]):
+            before = needed.get(operand, condition)
+            if _ALWAYS in (before, condition) or graph.operations[operand] == VARIABLE:
+                needed[operand] = _ALWAYS
+            elif before == condition:
+                needed[operand] = condition
+            else:
+                needed[operand] = graph.apply(casadi.OP_OR, (before, condition))
+    return needed, conditions

@@ -1,0 +1,95 @@
+"""What the parameters' present values decide, whatever the variables are.
+
+A factor of 0 switches a term off, even one that is undefined: sqrt(w * x) has no derivative
+anywhere while w is 0, yet it is simply 0. And w * log(w) is undefined at every point.
+"""
+
+import math
+from collections.abc import Sequence
+
+import casadi
+
+from regqn.expressions.graph import (
+    CONSTANT,
+    EXTERNAL,
+    MASK,
+    PARAMETER,
+    STEPS,
+    VARIABLE,
+    Graph,
+    Node,
+)
+from regqn.expressions.scalar import evaluate
+from regqn_backend.problem import Vector
+
+# (operation, the place of an operand that is 0): the result, whatever the other operand is
+_DECIDED_BY_ZERO = {
+    (casadi.OP_MUL, 0): 0.0,
+    (casadi.OP_MUL, 1): 0.0,
+    (casadi.OP_DIV, 0): 0.0,
+    (casadi.OP_POW, 0): 0.0,
+    (casadi.OP_POW, 1): 1.0,
+    (MASK, 0): 0.0,
+}
+
+
+class Folding:
+    """One pass over the graph that evaluates all that does not depend on a variable."""
+
+    def __init__(self, graph: Graph, parameters: Vector) -> None:
+        self._graph = graph
+        self._values: dict[Node, float] = {}
+        self._causes: dict[Node, Node] = {}  # for an undefined node, the constant to blame
+        self.drops_terms = False
+        for node, operation, operands in graph.nodes():
+            if operation == CONSTANT:
+                self._record(node, graph.numbers[node])
+            elif operation == PARAMETER:
+                self._record(node, float(parameters[int(graph.numbers[node])]))
+            elif operation not in (VARIABLE, EXTERNAL):
+                self._fold(node, operation, operands)
+
+    def is_undefined(self, node: Node) -> bool:
+        return node in self._causes
+
+    def blamed_parameters(self, node: Node) -> list[int]:
+        """The indices of the parameters that make `node` undefined."""
+        graph, reached = self._graph, {self._causes[node]}
+        for candidate in range(self._causes[node], -1, -1):
+            if candidate in reached:
+                reached.update(graph.operands_of(candidate))
+        leaves = (leaf for leaf in sorted(reached) if graph.operations[leaf] == PARAMETER)
+        return [int(graph.numbers[leaf]) for leaf in leaves]
+
+    def folded_graph(self) -> Graph:
+        """A graph with the same numbering, in which every known node is a constant."""
+        graph, folded = self._graph, Graph()
+        folded.numbers, folded.weights = dict(graph.numbers), dict(graph.weights)
+        folded.externals = dict(graph.externals)
+        for node, operation, operands in graph.nodes():
+            if node in self._values:
+                folded.constant(self._values[node])
+            else:
+                folded.apply(operation, operands)
+        return folded
+
+    def _fold(self, node: Node, operation: int, operands: Sequence[Node]) -> None:
+        known = [self._values.get(operand) for operand in operands]
+        cause = next((self._causes[each] for each in operands if each in self._causes), None)
+        if operation == casadi.OP_DIV and known[1] == 0:
+            cause = operands[1]
+        if operation in STEPS or (operation == MASK and not known[0]):
+            cause = None  # a condition may keep an undefined value out of the result
+        if None not in known:
+            numbers = [casadi.DM(value) for value in known]
+            self._record(node, float(evaluate(casadi.DM, self._graph, node, numbers)), cause)
+        elif cause is not None:
+            self._causes[node] = cause
+        elif 0 in known and (decided := (operation, known.index(0))) in _DECIDED_BY_ZERO:
+            self._values[node] = _DECIDED_BY_ZERO[decided]
+            self.drops_terms = True
+
+    def _record(self, node: Node, value: float, cause: Node | None = None) -> None:
+        self._values[node] = value
+        if not math.isfinite(value):
+            self._causes[node] = node if cause is None else cause

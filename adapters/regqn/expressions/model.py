@@ -1,0 +1,160 @@
+"""An objective and constraint rows, given as graph nodes, as a problem for the backend."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import casadi
+import numpy as np
+
+from regqn.casadi.model import SymbolicModel
+from regqn.expressions.branches import protect_branches
+from regqn.expressions.external import ExternalCalls
+from regqn.expressions.folding import Folding
+from regqn.expressions.graph import Graph, Node
+from regqn.expressions.scalar import scalar_expressions
+from regqn.expressions.structure import Structure
+from regqn.expressions.vector import VectorBuilder
+from regqn_backend.errors import InputError
+from regqn_backend.problem import Names, Problem, Vector
+from regqn_backend.result import Solution
+
+# A vector operation costs about as much to build, and to evaluate, as this many scalar ones.
+VECTOR_WIDTH = 50
+
+_BLAMED_PARAMETERS = 5
+
+
+@dataclass(frozen=True)
+class Data:
+    """What may change between two solves of one model."""
+
+    start: Vector
+    lower: Vector
+    upper: Vector
+    constraint_lower: Vector
+    constraint_upper: Vector
+    duals: Vector | None = None  # a first guess, signed as in `Answer`
+    parameters: Vector = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A solution in AMPL's and Pyomo's signs: ∇f = Jᵀ duals + reduced_costs for either sense."""
+
+    x: Vector
+    objective: float
+    duals: Vector
+    reduced_costs: Vector
+    sign: float  # -1 for a maximization
+
+    def variable_suffixes(self) -> dict[str, Vector]:
+        """The reduced costs, whole and split between the bounds as Ipopt reports them."""
+        at_lower = self.sign * self.reduced_costs > 0
+        return {
+            "rc": self.reduced_costs,
+            "ipopt_zL_out": np.where(at_lower, self.reduced_costs, 0.0),
+            "ipopt_zU_out": np.where(at_lower, 0.0, self.reduced_costs),
+        }
+
+
+class AlgebraicModel:
+    """Compiled at the first solve and reused by later ones, one at a time."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        objective: Node | None,
+        rows: Sequence[Node],
+        *,
+        maximize: bool,
+        names: Names,
+        parameter_name: Callable[[int], str] = "p[{}]".format,
+    ) -> None:
+        if objective is None:
+            objective = graph.constant(0.0)
+        if maximize:
+            objective = graph.apply(casadi.OP_NEG, (objective,))
+        self._graph, self._roots = graph, [objective, *rows]
+        self._names, self._parameter_name = names, parameter_name
+        self._sign = -1.0 if maximize else 1.0
+        self._calls = ExternalCalls()
+        self._compiled: SymbolicModel | None = None
+
+    def problem(self, data: Data) -> Problem:
+        """Raises InputError if the parameters leave an expression undefined at every point."""
+        if self._compiled is None:
+            self._compiled = self._compile(self._graph, data)
+        problem = self._bind(self._compiled, data)
+        values, derivatives = _evaluate_start(problem)
+        if np.isfinite(values).all() and np.isfinite(derivatives).all():
+            return problem
+        folding = Folding(self._graph, data.parameters)
+        for index in np.flatnonzero(~np.isfinite(values)).tolist():
+            if folding.is_undefined(self._roots[index]):
+                raise self._undefined(index, folding, data.parameters)
+        if folding.drops_terms:
+            return self._bind(self._compile(folding.folded_graph(), data), data)
+        return problem  # the start is at fault, and the backend moves it or says so
+
+    def answer(self, solution: Solution) -> Answer:
+        # Adding 0 turns the -0 of an inactive multiplier into 0.
+        return Answer(
+            solution.x,
+            self._sign * solution.objective + 0.0,
+            -self._sign * solution.constraint_multipliers + 0.0,
+            -self._sign * solution.bound_multipliers + 0.0,
+            self._sign,
+        )
+
+    def _compile(self, graph: Graph, data: Data) -> SymbolicModel:
+        roots = protect_branches(graph, self._roots)
+        structure, outputs = Structure(graph, roots), (roots[:1], roots[1:])
+        vectorize = bool(graph.externals) or structure.width >= VECTOR_WIDTH
+        kind = casadi.MX if vectorize else casadi.SX
+        x, p = kind.sym("x", len(data.start)), kind.sym("p", len(data.parameters))
+        if vectorize:
+            builder = VectorBuilder(structure, x, p, self._calls)
+            f, g = map(builder.expression, outputs)
+        else:
+            f, g = scalar_expressions(graph, structure.used, outputs, x, p)
+        return SymbolicModel(casadi.Function("model", [x, p], [f, g]))
+
+    def _bind(self, compiled: SymbolicModel, data: Data) -> Problem:
+        problem = compiled.problem(
+            start=data.start,
+            parameters=data.parameters,
+            lower=data.lower,
+            upper=data.upper,
+            constraint_lower=data.constraint_lower,
+            constraint_upper=data.constraint_upper,
+            multipliers=None if data.duals is None else -self._sign * data.duals,
+            names=self._names,
+            negated=self._sign < 0,
+        )
+        return self._calls.reraising(problem)
+
+    def _undefined(self, index: int, folding: Folding, parameters: Vector) -> InputError:
+        owner = f"Objective '{self._names.objective}'"
+        if index:
+            owner = f"Constraint '{self._names.constraint(index - 1)}'"
+        blamed = folding.blamed_parameters(self._roots[index])[:_BLAMED_PARAMETERS]
+        values = ", ".join(
+            f"{self._parameter_name(each)} = {parameters[each]:g}" for each in blamed
+        )
+        return InputError(
+            f"{owner} is undefined or infinite at every point, because of"
+            f" {values or 'a constant in it'}. Change the value, or rewrite the expression."
+        )
+
+
+def _evaluate_start(problem: Problem) -> tuple[Vector, Vector]:
+    """The objective and the rows at the start, then the gradients of it and of their sum."""
+    assert problem.objective.value_and_gradient is not None
+    start = np.clip(problem.start, problem.lower, problem.upper)
+    value, gradient = problem.objective.value_and_gradient(start)
+    rows = problem.constraints
+    if rows is None:
+        return np.array([value]), gradient
+    assert rows.transpose_product is not None
+    product = rows.transpose_product(start, np.ones(len(rows.lower)))
+    return np.append(value, rows.values(start)), np.append(gradient, product)
