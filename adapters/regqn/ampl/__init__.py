@@ -1,0 +1,1 @@
+"""The AMPL solver protocol: .nl files in, .sol files out."""

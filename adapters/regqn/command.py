@@ -1,0 +1,115 @@
+"""The `regqn` command: an AMPL-style solver, and the way to rebuild the CasADi plugin."""
+
+import os
+import sys
+import textwrap
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from regqn.ampl.keywords import DEFAULT_OPTIONS, parse_text, parse_words
+from regqn.ampl.reader import read_nl
+from regqn.ampl.solution import solution_text
+from regqn.expressions.model import Answer
+from regqn.version import __version__
+from regqn_backend.errors import InputError
+from regqn_backend.options import DECLARATIONS
+from regqn_backend.problem import Names
+from regqn_backend.settings import resolve_options
+from regqn_backend.solve import solve
+
+_USAGE = """\
+usage: regqn MODEL[.nl] [name=value ...]   solve a text .nl file and write MODEL.sol
+       regqn STUB -AMPL [name=value ...]   the same, as AMPL and Pyomo call it
+       regqn build-plugin                  build the plugin for the installed CasADi
+       regqn -=                            list the options
+       regqn -v                            print the version
+
+Options are also read from the environment variable regqn_options.
+"""
+
+# AMPL's ways to ask for the .sol file, which is always written.
+_SOLUTION_FLAG, _SOLUTION_OPTION = "-s", "wantsol"
+_VALUES_SHOWN = 20
+_INTERRUPTED = 130  # as a shell reports SIGINT
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """0 if a .sol file was written, whatever it says; 1 for bad input; 2 for bad usage."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if words[:1] == ["build-plugin"]:
+        from regqn.casadi import build
+
+        return build.main(words[1:])
+    flags = {word for word in words if word.startswith("-") and not _is_number(word)}
+    operands = [word for word in words if word not in flags]
+    if flags & {"-h", "--help", "-?"}:
+        print(f"{_USAGE}\noptions:\n{_option_list()}")
+    elif "-=" in flags:
+        print(_option_list())
+    elif flags & {"-v", "--version"}:
+        print(f"regqn {__version__}")
+    elif (unknown := flags - {"-AMPL", _SOLUTION_FLAG}) or not operands:
+        cause = f"unknown flag {min(unknown)}" if unknown else "no model given"
+        print(f"regqn: {cause}\n{_USAGE}", end="", file=sys.stderr)
+        return 2
+    else:
+        return _run(operands[0], operands[1:], show_values="-AMPL" not in flags)
+    return 0
+
+
+def _is_number(word: str) -> bool:
+    return word.lstrip("-.")[:1].isdigit()
+
+
+def _run(stub: str, words: list[str], show_values: bool) -> int:
+    # Errors go out with a failing status and no .sol file: only then does Pyomo show them.
+    try:
+        _solve(Path(stub if stub.lower().endswith(".nl") else f"{stub}.nl"), words, show_values)
+    except InputError as error:
+        print(f"regqn: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("regqn: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    return 0
+
+
+def _solve(path: Path, words: list[str], show_values: bool) -> None:
+    given = DEFAULT_OPTIONS | parse_text(os.environ.get("regqn_options", ""))  # noqa: SIM112
+    given |= parse_words(words)
+    given.pop(_SOLUTION_OPTION, None)
+    options = resolve_options(given)
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        file = read_nl(path)
+    for doubt in doubts:
+        print(f"regqn: warning: {doubt.message}", file=sys.stderr)
+
+    result = solve(file.model.problem(file.data), options)
+    answer, target = file.model.answer(result.solution), path.with_suffix(".sol")
+    try:
+        target.write_text(solution_text(result, answer), encoding="utf-8", newline="\n")
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror}.") from None
+    if show_values and options.print_level:
+        print(f"\n{_value_table(answer, file.names)}Wrote {target}")
+
+
+def _value_table(answer: Answer, names: Names) -> str:
+    shown = [(names.variable(index), value) for index, value in enumerate(answer.x[:_VALUES_SHOWN])]
+    width = max((len(name) for name, _ in shown), default=0)
+    table = "".join(f"{name:<{width}}  {value: .10g}\n" for name, value in shown)
+    hidden = len(answer.x) - len(shown)
+    return table + (f"... and {hidden} more\n" if hidden else "")
+
+
+def _option_list() -> str:
+    width = max(map(len, DECLARATIONS)) + 2
+    entries = []
+    for name, declaration in DECLARATIONS.items():
+        default = DEFAULT_OPTIONS.get(name, declaration.default)
+        facts = declaration.range + ("" if default is None else f"; default {default}")
+        text = f"{name:<{width}}{declaration.help} [{facts}]"
+        entries.append(textwrap.fill(text, 100, subsequent_indent=" " * width))
+    return "\n".join(entries)
