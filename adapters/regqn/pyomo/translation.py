@@ -1,0 +1,163 @@
+"""A Pyomo model, translated once and read again for its numbers at every solve."""
+
+import math
+from collections.abc import Sequence
+from operator import is_
+from typing import Any
+
+import numpy as np
+from pyomo.common.numeric_types import native_types
+from pyomo.core import maximize, value
+
+from regqn.expressions.graph import Node
+from regqn.expressions.model import AlgebraicModel, Data
+from regqn.pyomo.walker import Walker
+from regqn_backend.errors import InputError
+from regqn_backend.problem import Names, Vector
+
+
+class Translation:
+    """Valid for as long as the same expressions are active and the same variables fixed."""
+
+    def __init__(self, objective: Any | None, constraints: list[Any]) -> None:
+        self.objective, self.constraints = objective, constraints
+        walker = Walker()
+        sides = [_bounded_expression(constraint) for constraint in constraints]
+        root = None if objective is None else _translate(walker, objective, objective.expr)
+        rows = [
+            _translate(walker, constraint, body)
+            for constraint, (_, body, _) in zip(constraints, sides, strict=True)
+        ]
+        variables, parameters = walker.variables, walker.parameters
+        self.variables, self._parameters = variables, parameters
+        self._named = list(walker.named.values())
+        self._fixed = [leaf for leaf in parameters if leaf.is_variable_type()]
+        self._snapshot = self._definition(objective, constraints)
+
+        # Literal bounds are part of a row's expression, so only the others are read again.
+        self._row_bounds = np.empty((2, len(constraints)))
+        self._movable_rows = []
+        for row, (lower, _, upper) in enumerate(sides):
+            if type(lower) in native_types and type(upper) in native_types:
+                self._row_bounds[:, row] = _interval(lower, upper)
+            else:
+                self._movable_rows.append(row)
+
+        self.model = AlgebraicModel(
+            walker.graph,
+            root,
+            rows,
+            maximize=objective is not None and objective.sense == maximize,
+            names=Names(
+                lambda index: variables[index].name,
+                lambda index: constraints[index].name,
+                "" if objective is None else objective.name,
+            ),
+            parameter_name=lambda index: _describe(parameters[index]),
+        )
+
+    def matches(self, objective: Any | None, constraints: list[Any]) -> bool:
+        """Pyomo's expressions are immutable, so identity tells whether they changed."""
+        now = self._definition(objective, constraints)
+        return (
+            len(now) == len(self._snapshot)
+            and all(map(is_, now, self._snapshot))
+            and all(variable.fixed for variable in self._fixed)
+            and not any(variable.fixed for variable in self.variables)
+        )
+
+    def data(self, duals: Any | None) -> Data:
+        """The model's present numbers. `duals` maps constraints to first guesses."""
+        row_bounds = self._row_bounds.copy()
+        for row in self._movable_rows:
+            owner = self.constraints[row]
+            lower, _, upper = owner.to_bounded_expression()
+            row_bounds[:, row] = _interval(_bound(lower, owner), _bound(upper, owner))
+        guesses = None
+        if duals:
+            guesses = np.array([duals.get(row) or 0.0 for row in self.constraints], dtype=float)
+        return Data(
+            _filled([variable.value for variable in self.variables], 0.0),
+            *_variable_bounds(self.variables),
+            constraint_lower=row_bounds[0],
+            constraint_upper=row_bounds[1],
+            duals=guesses,
+            parameters=np.array([_parameter_value(leaf) for leaf in self._parameters]),
+        )
+
+    def _definition(self, objective: Any | None, constraints: list[Any]) -> list[Any]:
+        head = [] if objective is None else [objective, objective.sense, objective.expr]
+        owners = (*constraints, *self._named)
+        return [*head, *constraints, *(owner.expr for owner in owners)]
+
+
+def _translate(walker: Walker, owner: Any, expression: Any) -> Node:
+    try:
+        return walker.node(expression)
+    except InputError as error:
+        raise InputError(f"In '{owner.name}': {error}") from None
+
+
+def _bounded_expression(constraint: Any) -> tuple[Any, Any, Any]:
+    if constraint.expr is None:
+        raise InputError(f"Constraint '{constraint.name}' has no expression. Give it one.")
+    return constraint.to_bounded_expression()
+
+
+def _interval(lower: float | None, upper: float | None) -> tuple[float, float]:
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def _bound(side: Any, owner: Any) -> float | None:
+    if side is None:
+        return None
+    try:
+        return float(side if type(side) in native_types else side())
+    except (ValueError, TypeError, ArithmeticError) as error:
+        raise InputError(f"The bound {side} of '{owner.name}' has no value: {error}") from None
+
+
+def _filled(numbers: Sequence[Any], missing: float) -> Vector:
+    return np.array([missing if number is None else number for number in numbers], dtype=float)
+
+
+def _variable_bounds(variables: list[Any]) -> tuple[Vector, Vector]:
+    """Bounds and domains together. A variable with a discrete domain is refused."""
+    for variable in variables:
+        if not variable.is_continuous():
+            raise InputError(
+                f"Variable '{variable.name}' is integer or otherwise discrete, and regqn solves"
+                " continuous models. Fix it, or apply the transformation core.relax_integer_vars."
+            )
+    # `bounds` would resolve the domain anew for each variable, at ten times the cost.
+    lower = _side(variables, [variable._lb for variable in variables], -math.inf)
+    upper = _side(variables, [variable._ub for variable in variables], math.inf)
+    domains = [getattr(variable, "domain", None) for variable in variables]
+    keys = np.fromiter(map(id, domains), np.uintp, len(domains))
+    _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    limits = np.array([_domain_interval(domains[first]) for first in firsts]).reshape(-1, 2)
+    return np.maximum(lower, limits[kinds, 0]), np.minimum(upper, limits[kinds, 1])
+
+
+def _domain_interval(domain: Any | None) -> tuple[float, float]:
+    """The variables of `pyomo.kernel` have no domain apart from their bounds."""
+    return _interval(None, None) if domain is None else _interval(*domain.bounds())
+
+
+def _side(variables: list[Any], bounds: list[Any], missing: float) -> Vector:
+    if not set(map(type, bounds)) <= native_types:
+        bounds = list(map(_bound, bounds, variables))
+    return _filled(bounds, missing)
+
+
+def _parameter_value(leaf: Any) -> float:
+    number = value(leaf, exception=False)
+    try:
+        return float(number)
+    except (TypeError, ValueError):
+        found = "no value" if number is None else f"the value {number!r}"
+        raise InputError(f"The {_describe(leaf)} has {found}. Give it a number.") from None
+
+
+def _describe(leaf: Any) -> str:
+    return f"{'fixed variable' if leaf.is_variable_type() else 'parameter'} '{leaf.name}'"
