@@ -1,0 +1,1 @@
+"""General constraints: rows that are bounds, and an augmented Lagrangian for the rest."""

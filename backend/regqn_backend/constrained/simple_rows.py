@@ -1,0 +1,133 @@
+"""Turns rows in one variable into bounds, and maps the bounds' multipliers back to them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from regqn_backend.box import Box
+from regqn_backend.problem import Constraints, Indices, Problem, SimpleRows, Vector
+from regqn_backend.result import Solution
+
+OWN = -1  # in place of a row: the variable's own bound
+MAX_NAMED = 3
+
+
+def violations(values: Vector, lower: Vector, upper: Vector) -> Vector:
+    """How far each value lies outside its range. A free row is never violated, even by a NaN."""
+    below = np.where(lower > -np.inf, lower - values, 0.0)
+    return np.maximum(np.maximum(below, np.where(upper < np.inf, values - upper, 0.0)), 0.0)
+
+
+class RowBounds:
+    """`box` holds the variables' bounds and the simple rows. `general` lists the rows left over.
+
+    A row with no finite bound is in neither: it is only reported.
+    """
+
+    def __init__(self, problem: Problem, constraints: Constraints, tolerance: float) -> None:
+        size = problem.start.size
+        self._constraints = constraints
+        self._names = problem.names
+        self._tolerance = tolerance
+        self._simple = simple = _finite_rows(constraints.simple)
+        self._slopes = np.zeros(constraints.lower.size)
+        self._slopes[simple.rows] = simple.slopes
+        left = np.ones(constraints.lower.size, bool)
+        left[simple.rows] = False
+        self.covers_all = not left.any()
+        self.general: Indices = np.flatnonzero(
+            left & ((constraints.lower > -np.inf) | (constraints.upper < np.inf))
+        )
+
+        own = Box(size, problem.lower, problem.upper)
+        negated_lower, self._lower_rows = self._tightest(-own.lower, -1.0)
+        upper, self._upper_rows = self._tightest(own.upper, 1.0)
+        lower = -negated_lower + 0.0
+        # Crossed bounds meet in the middle, but the variable's own bounds always hold.
+        self._crossed = crossed = np.flatnonzero(lower > upper)
+        middle = lower[crossed] / 2 + upper[crossed] / 2
+        lower[crossed] = upper[crossed] = np.clip(middle, own.lower[crossed], own.upper[crossed])
+        self.box = Box(size, lower, upper)
+
+    def _tightest(self, own: Vector, side: float) -> tuple[Vector, Indices]:
+        """The least upper bound on side * x, and the row that sets it.
+
+        In a tie an equality goes first, then the variable's own bound, then the first row.
+        """
+        simple, constraints = self._simple, self._constraints
+        sloped = simple.slopes != 0
+        rows, columns = simple.rows[sloped], simple.columns[sloped]
+        slopes, offsets = side * simple.slopes[sloped], simple.offsets[sloped]
+        lower, upper = constraints.lower[rows], constraints.upper[rows]
+        limits = (np.where(slopes > 0, upper, lower) - offsets) / slopes
+        is_equality = lower == upper
+        order = np.lexsort((rows, ~is_equality, limits, columns))
+        first = order[np.unique(columns[order], return_index=True)[1]]
+        rival = own[columns[first]]
+        first = first[(limits[first] < rival) | ((limits[first] == rival) & is_equality[first])]
+        bounds, owners = own.copy(), np.full(own.size, OWN)
+        bounds[columns[first]], owners[columns[first]] = limits[first], rows[first]
+        return bounds, owners
+
+    def contradiction(self) -> str:
+        """Names the simple rows that no point meets to the tolerance. Empty if there are none."""
+        simple, constraints, names = self._simple, self._constraints, self._names
+        values = self._simple_values(self.box.project(np.zeros(len(self.box.lower))))
+        lower, upper = constraints.lower[simple.rows], constraints.upper[simple.rows]
+        violated = violations(values, lower, upper) > self._tolerance
+        constant = simple.slopes == 0
+        sentences = [
+            f"Constraint {names.constraint(int(simple.rows[index]))} has the constant value"
+            f" {values[index]:.6g}, outside [{lower[index]:.6g}, {upper[index]:.6g}]."
+            for index in np.flatnonzero(violated & constant)[:MAX_NAMED]
+        ]
+        for column in np.intersect1d(self._crossed, simple.columns[violated & ~constant])[
+            :MAX_NAMED
+        ]:
+            low = self._describe(int(self._lower_rows[column]), "its lower bound")
+            high = self._describe(int(self._upper_rows[column]), "its upper bound")
+            sentences.append(f"No value of {names.variable(int(column))} meets {low} and {high}.")
+        return " ".join(sentences)
+
+    def _describe(self, row: int, own: str) -> str:
+        return own if row == OWN else f"constraint {self._names.constraint(row)}"
+
+    def _simple_values(self, x: Vector) -> Vector:
+        simple = self._simple
+        values, sloped = simple.offsets.copy(), simple.slopes != 0
+        values[sloped] += simple.slopes[sloped] * x[simple.columns[sloped]]
+        return values
+
+    def restore(self, solution: Solution) -> Solution:
+        """The solution in the user's terms. It brings the values of all rows, unless all are simple.
+
+        Its multipliers are those of the general rows.
+        """
+        constraints = self._constraints
+        values = solution.constraint_values
+        if self.covers_all:
+            values = np.empty(constraints.lower.size)
+            values[self._simple.rows] = self._simple_values(solution.x)
+        multipliers = np.zeros(values.size)
+        multipliers[self.general] = solution.constraint_multipliers
+        forces = solution.bound_multipliers
+        owners = np.where(forces > 0, self._upper_rows, self._lower_rows)
+        held = (forces != 0) & (owners != OWN)
+        multipliers[owners[held]] = forces[held] / self._slopes[owners[held]]
+        return replace(
+            solution,
+            bound_multipliers=np.where(held, 0.0, forces),
+            violation=float(violations(values, constraints.lower, constraints.upper).max()),
+            constraint_values=values,
+            constraint_multipliers=multipliers,
+        )
+
+
+def _finite_rows(simple: SimpleRows | None) -> SimpleRows:
+    """A row with a coefficient that is not finite stays general, and is blamed like one."""
+    if simple is None:
+        return SimpleRows(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0), np.empty(0))
+    keep = np.isfinite(simple.slopes) & np.isfinite(simple.offsets)
+    return SimpleRows(
+        simple.rows[keep], simple.columns[keep], simple.slopes[keep], simple.offsets[keep]
+    )
