@@ -1,16 +1,16 @@
 """A CasADi function (x, p) -> (f, g) as a problem for the backend."""
 
 from collections.abc import Mapping
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import casadi
-import numpy as np
 
 from regqn.casadi.buffer import BufferedFunction
-from regqn.casadi.jacobian import SparseJacobian, affordable_jacobian
-from regqn.casadi.structure import Expression, affine_rows, row_support
-from regqn_backend.problem import Constraints, Names, Objective, Problem, SimpleRows, Vector
+from regqn.casadi.rows import SymbolicRows
+from regqn.casadi.structure import expressions_of, gradient_in
+from regqn_backend.problem import Names, Objective, Problem, Vector
+from regqn_backend.result import Solution
 
 _DEFAULT_NAMES = Names()
 
@@ -25,17 +25,10 @@ class SymbolicModel:
     def __init__(
         self, oracle: casadi.Function, function_options: Mapping[str, Any] | None = None
     ) -> None:
-        self._options = dict(function_options or {})
-        is_scalar = oracle.is_a("SXFunction")
-        self._x, self._p = oracle.sx_in() if is_scalar else oracle.mx_in()
-        # Inlined, so that the objective's functions hold none of the constraints' work.
-        f, g = oracle.call([self._x, self._p], is_scalar or oracle.is_a("MXFunction"), False)
-        f = casadi.densify(f) if f.numel() else type(f)(0)
-        self._g = casadi.densify(casadi.vec(g))
-        self._objective = self._function("nlp_grad_f", [], [f, self._gradient(f)])
-        if self._g.numel():
-            self._values = self._function("nlp_g", [], [self._g])
-            self._find_simple_rows()
+        options = dict(function_options or {})
+        self._oracle = oracle
+        self._objective = _objective_function(oracle, options)
+        self._rows = SymbolicRows(oracle, options) if oracle.numel_out(1) else None
 
     def problem(
         self,
@@ -58,69 +51,32 @@ class SymbolicModel:
             return value.item(), gradient
 
         constraints = None
-        if self._g.numel():
-            constraints = self._constraints(
-                np.array(parameters, dtype=float), constraint_lower, constraint_upper, multipliers
+        if self._rows is not None:
+            constraints = self._rows.constraints(
+                parameters, constraint_lower, constraint_upper, multipliers
             )
         objective = Objective(value_and_gradient=value_and_gradient)
         return Problem(start, objective, lower, upper, constraints, names, negated)
 
-    def _constraints(
-        self, parameters: Vector, lower: Vector, upper: Vector, multipliers: Vector | None
-    ) -> Constraints:
-        values = BufferedFunction(self._values, parameters)
-        product = cache(lambda: BufferedFunction(self._transpose_product, parameters))
-        simple = self._simple_rows(parameters)
-        all_simple = simple is not None and len(simple.rows) == self._g.numel()
-        jacobian = None if all_simple else self._jacobian
-        return Constraints(
-            lower,
-            upper,
-            values=lambda x: values(x)[0],
-            transpose_product=lambda x, weights: product()(x, weights)[0],
-            jacobian=jacobian.bind(parameters) if jacobian else None,
-            simple=simple,
-            multipliers=multipliers,
-        )
-
-    def _find_simple_rows(self) -> None:
-        """Prepare the slopes and offsets of the rows that use at most one variable."""
-        self._support = row_support(self._values)
-        self._candidates = np.flatnonzero(self._support.most <= 1)
-        if self._candidates.size:
-            x, p = self._x, self._p
-            affine = affine_rows(self._g[self._candidates.tolist()], x, p)
-            slopes = casadi.jtimes(affine, x, type(x).ones(x.shape)) if x.numel() else 0 * affine
-            outputs = [casadi.densify(slopes), casadi.densify(affine)]
-            self._coefficients = casadi.Function("coefficients", [x, p], outputs)
-
-    def _simple_rows(self, parameters: Vector) -> SimpleRows | None:
-        if not self._candidates.size:
-            return None
-        origin = np.zeros(self._x.numel())
-        slopes, offsets = BufferedFunction(self._coefficients, parameters)(origin)
-        affine = np.isfinite(slopes) & np.isfinite(offsets)
-        if not affine.any():
-            return None
-        rows = self._candidates[affine]
-        return SimpleRows(rows, self._support.columns[rows], slopes[affine], offsets[affine])
+    def parameter_multipliers(self, solution: Solution, parameters: Vector) -> Vector:
+        """CasADi's lam_p: minus the gradient of the Lagrangian in the parameters."""
+        evaluate = BufferedFunction(self._parameter_gradient, parameters)
+        return -evaluate(solution.x, solution.constraint_multipliers)[0]
 
     @cached_property
-    def _jacobian(self) -> SparseJacobian | None:
-        return affordable_jacobian(self._x, self._p, self._g, self._support, self._options)
+    def _parameter_gradient(self) -> casadi.Function:
+        x, p, f, g = expressions_of(self._oracle)
+        weights = type(g).sym("weights", g.numel())
+        gradient = gradient_in(p, f + casadi.dot(weights, g))
+        return casadi.Function("nlp_grad_p", [x, weights, p], [gradient])
 
-    @cached_property
-    def _transpose_product(self) -> casadi.Function:
-        weights = type(self._g).sym("weights", self._g.numel())
-        product = self._gradient(casadi.dot(weights, self._g))
-        return self._function("nlp_jac_g_transpose", [weights], [product])
 
-    def _gradient(self, scalar: Expression) -> Expression:
-        if not self._x.numel():
-            return type(scalar)(0, 1)
-        return casadi.densify(casadi.gradient(scalar, self._x))
-
-    def _function(
-        self, name: str, inputs: list[Expression], outputs: list[Expression]
-    ) -> casadi.Function:
-        return casadi.Function(name, [self._x, *inputs, self._p], outputs, self._options)
+def _objective_function(oracle: casadi.Function, options: dict[str, Any]) -> casadi.Function:
+    """(x, p) -> (f, ∇f)"""
+    if oracle.nnz_in(0) and oracle.nnz_out(0) and not options:
+        # The factory saves a copy of the graph, but it refuses options such as `compiler`.
+        x_name, f_name = oracle.name_in(0), oracle.name_out(0)
+        outputs = [f_name, f"densify:grad:{f_name}:{x_name}"]
+        return oracle.factory("nlp_grad_f", oracle.name_in(), outputs)
+    x, p, f, _ = expressions_of(oracle)
+    return casadi.Function("nlp_grad_f", [x, p], [f, gradient_in(x, f)], options)

@@ -11,6 +11,7 @@ from regqn.casadi.names import names_of
 from regqn.casadi.observer import IterationCallback, Observer
 from regqn_backend.methods import METHODS
 from regqn_backend.options import DECLARATIONS
+from regqn_backend.problem import Vector
 from regqn_backend.result import Result
 from regqn_backend.settings import resolve_options
 from regqn_backend.solve import solve
@@ -41,6 +42,7 @@ class Answer:
 
     values: bytes  # x, then g
     multipliers: bytes  # lam_x, then lam_g
+    parameter_multipliers: bytes
     objective: float
     return_status: str
     unified_return_status: str
@@ -69,9 +71,10 @@ class Solver:
                 settings["iteration_callback_ignore_errors"],
                 rows,
             )
+        self._calculates_lam_p = settings["calc_lam_p"]
         self._warm_starts: dict[int, WarmStart] = {}
 
-    def solve(self, memory: int, *vectors: bytes) -> Answer:
+    def solve(self, memory: int, wants_lam_p: bool, *vectors: bytes) -> Answer:
         """`memory` identifies CasADi's memory object. Each thread of a `map` has its own."""
         start, parameters, lower, upper, multipliers = (np.frombuffer(v).copy() for v in vectors)
         size = start.size
@@ -90,10 +93,13 @@ class Solver:
         result = solve(problem, self._options, callback=observer, warm_start=warm_start)
         if self._options.warm_start and result.warm_start is not None:
             self._warm_starts[memory] = result.warm_start
-        return _answer(result, observer)
+        lam_p = np.full(parameters.size, np.nan)
+        if parameters.size and wants_lam_p and self._calculates_lam_p:
+            lam_p = self._model.parameter_multipliers(result.solution, parameters)
+        return _answer(result, lam_p, observer)
 
 
-def _answer(result: Result, observer: Observer) -> Answer:
+def _answer(result: Result, lam_p: Vector, observer: Observer) -> Answer:
     solution, counts = result.solution, result.counts
     return_status, unified_return_status = RETURN_STATUSES[result.status]
     return Answer(
@@ -101,6 +107,7 @@ def _answer(result: Result, observer: Observer) -> Answer:
         multipliers=np.append(
             solution.bound_multipliers, solution.constraint_multipliers
         ).tobytes(),
+        parameter_multipliers=lam_p.tobytes(),
         objective=float(solution.objective),
         return_status=return_status,
         unified_return_status=unified_return_status,

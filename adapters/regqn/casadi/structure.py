@@ -1,4 +1,4 @@
-"""Which variables each constraint row uses, and whether it is affine, in linear time."""
+"""A model's expressions: which variables each row uses, and whether it is affine."""
 
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -22,6 +22,22 @@ _LINEAR = {
     )
 }
 _PRODUCTS = {casadi.OP_MUL, casadi.OP_DOT, casadi.OP_MTIMES}
+
+
+def expressions_of(oracle: casadi.Function) -> tuple[Expression, ...]:
+    """x, p, a dense scalar f and a dense column g."""
+    is_scalar = oracle.is_a("SXFunction")
+    x, p = oracle.sx_in() if is_scalar else oracle.mx_in()
+    # Inlined, so that a function of some rows holds none of the others' work.
+    f, g = oracle.call([x, p], is_scalar or oracle.is_a("MXFunction"), False)
+    return x, p, casadi.densify(f) if f.numel() else type(f)(0), casadi.densify(casadi.vec(g))
+
+
+def gradient_in(symbols: Expression, scalar: Expression) -> Expression:
+    """The gradient with the sparsity of `symbols`, so that their nonzeros line up."""
+    if not symbols.nnz():
+        return type(scalar)(0, 1)
+    return casadi.project(casadi.gradient(scalar, symbols), symbols.sparsity())
 
 
 @dataclass(frozen=True)

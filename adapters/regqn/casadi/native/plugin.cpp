@@ -1,5 +1,4 @@
 // The Nlpsol subclass. It keeps what CasADi needs in C++ and hands each solve to solver.py.
-#include <atomic>
 #include <casadi/core/nlpsol_impl.hpp>
 #include <casadi/core/serializing_stream.hpp>
 #include <memory>
@@ -12,17 +11,28 @@ namespace {
 
 constexpr int FORMAT_VERSION = 1;
 constexpr const char* PYTHON_SIDE = "regqn.casadi.solver";
+constexpr const char* NO_CODE =
+    "regqn runs in Python, so C code cannot be generated for this solver. To compile the model's "
+    "functions, give the solver the option 'jit'.";
 
+// CasADi gives every direct call of a function the same memory, even from several threads, and
+// Nlpsol::eval keeps the call's pointers there. So the memory that CasADi knows is only a front:
+// it points at scratch space, and holds the last statistics. Each call runs Nlpsol::eval a second
+// time, on a memory of its own.
 struct RegqnMemory : NlpsolMemory {
+  RegqnMemory* front = nullptr;  // null in a front
+  casadi_nlpsol_prob<double> empty_problem{};
+  std::vector<double> scratch;
   Dict stats;  // guarded by Python's lock
-  std::atomic<bool> busy{false};
 };
 
-struct BusyScope {
-  explicit BusyScope(RegqnMemory& memory) : busy(memory.busy) { busy = true; }
-  ~BusyScope() { busy = false; }
-  std::atomic<bool>& busy;
-};
+// Carries a call's arguments from set_work to solve.
+thread_local struct {
+  const double** arg;
+  double** res;
+  casadi_int* iw;
+  double* w;
+} arguments;
 
 class Regqn : public Nlpsol {
  public:
@@ -34,8 +44,7 @@ class Regqn : public Nlpsol {
                   "This solver was saved in format " + str(version) +
                       ", and this regqn reads formats up to " + str(FORMAT_VERSION) +
                       ". Upgrade regqn.");
-    stream.unpack("Regqn::solver_options", solver_options_);
-    stream.unpack("Regqn::function_options", function_options_);
+    stream.unpack("Regqn::settings", settings_);
   }
 
   ~Regqn() override {
@@ -55,23 +64,26 @@ class Regqn : public Nlpsol {
   const Options& get_options() const override { return options_; }
 
   void init(const Dict& opts) override {
-    // nlp_grad costs as much to build as all else. Without parameters only sensitivities use it.
-    no_nlp_grad_ = oracle_.nnz_in(NL_P) == 0;
-    for (const char* name : {"calc_multipliers", "calc_lam_x", "calc_f", "calc_g"}) {
-      if (opts.count(name)) no_nlp_grad_ = false;
+    // Python supplies every output, which spares the costly nlp_grad unless sensitivities need it.
+    Dict overrides{{"no_nlp_grad", true}};
+    for (const char* name : {"calc_multipliers", "calc_lam_x", "calc_lam_p", "calc_f", "calc_g"}) {
+      overrides[name] = false;
     }
-    Nlpsol::init(opts);
+    Nlpsol::init(combine(overrides, opts));
     casadi_assert(callback_step_ > 0, "Option 'iteration_callback_step' must be at least 1.");
     if (post_expand_) expand();
-    if (opts.count("regqn")) solver_options_ = opts.at("regqn");
 
     // The functions worth compiling are the ones that Python builds.
-    function_options_ = common_options_;
+    Dict function_options = common_options_;
     for (const char* name : {"jit", "jit_options", "jit_cleanup", "compiler"}) {
-      if (opts.count(name)) function_options_[name] = opts.at(name);
+      if (opts.count(name)) function_options[name] = opts.at(name);
     }
     jit_ = false;
     jit_serialize_ = "source";
+
+    settings_ = {{"options", get_from_dict(opts, "regqn", Dict())},
+                 {"function_options", function_options},
+                 {"calc_lam_p", get_from_dict(opts, "calc_lam_p", true)}};
   }
 
   // Runs after init and after deserialization.
@@ -87,18 +99,17 @@ class Regqn : public Nlpsol {
 
   Dict info() const override {
     const std::vector<char>& is_bound = detect_simple_bounds_is_simple_;
-    Dict info{{"options", solver_options_},
-              {"function_options", function_options_},
-              {"rows_made_bounds", std::vector<bool>(is_bound.begin(), is_bound.end())},
-              {"iteration_callback_step", callback_step_},
-              {"iteration_callback_ignore_errors", iteration_callback_ignore_errors_}};
+    Dict info = settings_;
+    info["rows_made_bounds"] = std::vector<bool>(is_bound.begin(), is_bound.end());
+    info["iteration_callback_step"] = callback_step_;
+    info["iteration_callback_ignore_errors"] = iteration_callback_ignore_errors_;
     if (!fcallback_.is_null()) info["iteration_callback"] = fcallback_;
     return info;
   }
 
   using Nlpsol::get_function;
   const Function& get_function(const std::string& name) const override {
-    if (name != "nlp_grad" || has_function(name)) return Nlpsol::get_function(name);
+    if (name != "nlp_grad") return Nlpsol::get_function(name);
     std::lock_guard<std::mutex> lock(nlp_grad_mutex_);
     if (nlp_grad_.is_null()) {
       nlp_grad_ = oracle_.factory(name, {"x", "p", "lam:f", "lam:g"},
@@ -111,77 +122,97 @@ class Regqn : public Nlpsol {
   void* alloc_mem() const override { return new RegqnMemory(); }
   void free_mem(void* memory) const override { delete static_cast<RegqnMemory*>(memory); }
 
-  int init_mem(void* memory) const override {
-    for (const char* name : {"nlp_f", "nlp_grad_f", "nlp_g", "nlp_jac_g"}) {
-      static_cast<RegqnMemory*>(memory)->add_stat(name);
-    }
-    return Nlpsol::init_mem(memory);
+  int init_mem(void* opaque) const override {
+    if (Nlpsol::init_mem(opaque)) return 1;
+    auto& front = *static_cast<RegqnMemory*>(opaque);
+    for (const char* name : {"nlp_f", "nlp_grad_f", "nlp_g", "nlp_jac_g"}) front.add_stat(name);
+    front.scratch.resize(nx_ + ng_ + 1);
+    casadi_nlpsol_data<double>& data = front.d_nlp = {};
+    data.prob = &front.empty_problem;
+    data.z = data.lbz = data.ubz = data.lam = front.scratch.data();
+    front.success = true;  // error_on_fail is for the call's own memory to apply
+    return 0;
   }
 
-  // CasADi gives every direct call the same memory, so a second one would corrupt the first.
   void set_work(void* memory, const double**& arg, double**& res, casadi_int*& iw,
                 double*& w) const override {
-    std::atomic<bool>& busy = static_cast<RegqnMemory*>(memory)->busy;
-    // With detect_simple_bounds a call may end without reaching solve(), which clears the flag.
-    casadi_assert(!(detect_simple_bounds_is_simple_.empty() ? busy.exchange(true) : busy.load()),
-                  "This solver is already running. Give each thread a solver of its own, or call "
-                  "it through solver.map(n, 'thread').");
-    Nlpsol::set_work(memory, arg, res, iw, w);
+    if (is_front(memory)) {
+      arguments = {arg, res, iw, w};
+    } else {
+      Nlpsol::set_work(memory, arg, res, iw, w);
+    }
   }
 
-  // Left to solve(), so that a refusal too clears the flag.
-  void check_inputs(void*) const override {}
+  void check_inputs(void* memory) const override {
+    if (!is_front(memory)) Nlpsol::check_inputs(memory);
+  }
 
   int solve(void* opaque) const override {
-    auto* memory = static_cast<RegqnMemory*>(opaque);
-    BusyScope scope(*memory);
-    Nlpsol::check_inputs(memory);
-    casadi_nlpsol_data<double>& data = memory->d_nlp;
+    auto& memory = *static_cast<RegqnMemory*>(opaque);
+    if (!is_front(opaque)) return solve_in_python(memory);
+    const auto [arg, res, iw, w] = arguments;
+    RegqnMemory own;
+    own.front = &memory;
+    if (Nlpsol::init_mem(&own)) return 1;
+    {
+      python::Lock lock;
+      memory.stats = {{"success", false},
+                      {"return_status", "NonIpopt_Exception_Thrown"},
+                      {"unified_return_status", "SOLVER_RET_EXCEPTION"}};
+    }
+    return eval(arg, res, iw, w, &own);
+  }
+
+  Dict get_stats(void* front) const override {
+    python::Lock lock;
+    return combine(OracleFunction::get_stats(front), static_cast<RegqnMemory*>(front)->stats);
+  }
+
+  void codegen_declarations(CodeGenerator&) const override { casadi_error(NO_CODE); }
+  std::string generate_dependencies(const std::string&, const Dict&) const override {
+    casadi_error(NO_CODE);
+  }
+
+  void serialize_body(SerializingStream& stream) const override {
+    Nlpsol::serialize_body(stream);
+    stream.version("Regqn", FORMAT_VERSION);
+    stream.pack("Regqn::settings", settings_);
+  }
+
+ private:
+  static bool is_front(void* memory) { return !static_cast<RegqnMemory*>(memory)->front; }
+
+  int solve_in_python(RegqnMemory& memory) const {
+    casadi_nlpsol_data<double>& data = memory.d_nlp;
     std::vector<double> parameters(np_);
-    casadi_copy(data.p, np_, parameters.data());  // An absent input is a null pointer.
+    casadi_copy(data.p, np_, parameters.data());  // An absent input or output is a null pointer.
 
     python::Lock lock;
-    memory->stats = {{"return_status", "NonIpopt_Exception_Thrown"}, {"iter_count", 0}};
     const size_t size = nx_ + ng_;
     python::Object answer = solver_->call(
-        "solve", "(nOOOOO)", reinterpret_cast<ssize_t>(memory), python::Object(data.z, nx_).get(),
-        python::Object(parameters.data(), np_).get(), python::Object(data.lbz, size).get(),
-        python::Object(data.ubz, size).get(), python::Object(data.lam + nx_, ng_).get());
-    copy_exactly(answer.field("values").numbers(), size, data.z);
-    copy_exactly(answer.field("multipliers").numbers(), size, data.lam);
+        "solve", "(niOOOOO)", reinterpret_cast<ssize_t>(memory.front), data.lam_p != nullptr,
+        python::Object(data.z, nx_).get(), python::Object(parameters.data(), np_).get(),
+        python::Object(data.lbz, size).get(), python::Object(data.ubz, size).get(),
+        python::Object(data.lam + nx_, ng_).get());
+    copy_out(answer.field("values"), size, data.z);
+    copy_out(answer.field("multipliers"), size, data.lam);
+    copy_out(answer.field("parameter_multipliers"), np_, data.lam_p);
     data.objective = answer.field("objective").number();
-    record_stats(answer, *memory);
-    if (error_on_fail_ && !memory->success) {
+    record_stats(answer, memory);
+    if (error_on_fail_ && !memory.success) {
       casadi_error("nlpsol process failed. " + answer.field("message").text() +
                    " Set 'error_on_fail' option to false to ignore this error.");
     }
     return 0;
   }
 
-  Dict get_stats(void* memory) const override {
-    python::Lock lock;
-    return combine(static_cast<RegqnMemory*>(memory)->stats, Nlpsol::get_stats(memory));
-  }
-
-  void codegen_declarations(CodeGenerator&) const override {
-    casadi_error("regqn runs in Python, so C code cannot be generated for this solver. To compile "
-                 "the model's functions, give the solver the option 'jit'.");
-  }
-
-  void serialize_body(SerializingStream& stream) const override {
-    Nlpsol::serialize_body(stream);
-    stream.version("Regqn", FORMAT_VERSION);
-    stream.pack("Regqn::solver_options", solver_options_);
-    stream.pack("Regqn::function_options", function_options_);
-  }
-
- private:
-  static void copy_exactly(const std::vector<double>& source, size_t size, double* target) {
+  static void copy_out(const python::Object& bytes, size_t size, double* target) {
+    const std::vector<double> source = bytes.numbers();
     casadi_assert_dev(source.size() == size);
-    std::copy(source.begin(), source.end(), target);
+    casadi_copy(source.data(), size, target);
   }
 
-  static void record_stats(const python::Object& answer, RegqnMemory& memory) {
+  void record_stats(const python::Object& answer, RegqnMemory& memory) const {
     const std::string unified = answer.field("unified_return_status").text();
     for (UnifiedReturnStatus status :
          {SOLVER_RET_SUCCESS, SOLVER_RET_LIMITED, SOLVER_RET_NAN, SOLVER_RET_INFEASIBLE}) {
@@ -191,7 +222,7 @@ class Regqn : public Nlpsol {
 
     python::Object calls = answer.field("calls");
     for (ssize_t row = 0; row < calls.size(); ++row) {
-      FStats& stats = memory.fstats.at(calls[row][0].text());
+      FStats& stats = memory.front->fstats.at(calls[row][0].text());
       stats.n_call = static_cast<casadi_int>(calls[row][1].number());
       stats.t_wall = calls[row][2].number();
     }
@@ -200,14 +231,14 @@ class Regqn : public Nlpsol {
     for (ssize_t row = 0; row < history.size(); ++row) {
       iterations[history[row][0].text()] = history[row][1].numbers();
     }
-    memory.stats = {{"return_status", answer.field("return_status").text()},
-                    {"message", answer.field("message").text()},
-                    {"iter_count", static_cast<casadi_int>(answer.field("iterations").number())},
-                    {"iterations", iterations}};
+    Dict& stats = memory.front->stats = Nlpsol::get_stats(&memory);
+    stats["return_status"] = answer.field("return_status").text();
+    stats["message"] = answer.field("message").text();
+    stats["iter_count"] = static_cast<casadi_int>(answer.field("iterations").number());
+    stats["iterations"] = iterations;
   }
 
-  Dict solver_options_;
-  Dict function_options_;
+  Dict settings_;
   std::unique_ptr<python::Object> solver_;
   mutable Function nlp_grad_;
   mutable std::mutex nlp_grad_mutex_;
