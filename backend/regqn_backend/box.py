@@ -5,6 +5,8 @@ import numpy as np
 from regqn_backend.problem import Mask, Vector
 from regqn_backend.vectors import largest
 
+GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread evenly modulo 1
+
 
 class Box:
     """lower <= x <= upper. With no finite bound, every operation skips its work."""
@@ -23,6 +25,20 @@ class Box:
         if self._has_upper:
             np.minimum(x, self.upper, out=x)
         return x
+
+    def fit(self, x: Vector, direction: Vector) -> Vector:
+        """The direction, with each entry cut to the room that its variable has."""
+        return np.clip(direction, self.lower - x, self.upper - x)
+
+    def inward(self, x: Vector) -> Vector:
+        """A move of each variable toward its roomier side, by about its size or half the room.
+
+        The entries are uneven, so that the move keeps no symmetry of x.
+        """
+        above, below = self.upper - x, x - self.lower
+        length = np.minimum(np.maximum(1.0, np.abs(x)), np.maximum(above, below) / 2)
+        length *= 1 - np.arange(1, x.size + 1) * GOLDEN_RATIO % 1 / 2
+        return np.where(above >= below, length, -length)
 
     def free(self, x: Vector, gradient: Vector) -> Mask:
         """The variables that the gradient does not press against a bound."""

@@ -1,24 +1,112 @@
 """Derivatives by finite differences that stay inside the box."""
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from regqn_backend.box import Box
-from regqn_backend.problem import Vector
-from regqn_backend.vectors import EPSILON
+from regqn_backend.line import CENTRAL_STEP, FORWARD_STEP, Line
+from regqn_backend.noise import noise_level
+from regqn_backend.point import Point
+from regqn_backend.problem import Names, Objective, Vector
+from regqn_backend.vectors import largest
+
+COMPLEX_STEP = 2.0**-100
+RELATIVE_ACCURACY = 1e-6  # enough for an entry that is far from 0
+
+
+@dataclass(frozen=True)
+class DifferencedObjective(Objective):
+    """An objective with `value` alone, and the user's choice of how to difference it."""
+
+    central: bool = False
+    complex_step: bool = False
+
+
+class Differences:
+    """Cheap formulas at first, and after `calibrate` a step and an order for each variable.
+
+    A function gets an array that it may keep, and must not reuse the one that it returns.
+    """
+
+    def __init__(self, box: Box, central: bool = False) -> None:
+        self._box = box
+        self._movable = np.flatnonzero(box.lower < box.upper).tolist()
+        # For each variable: the step, relative to its size, and the order.
+        first = (CENTRAL_STEP, 2) if central else (FORWARD_STEP, 1)
+        self._formulas = [first] * len(box.lower)
+        self.noise = 0.0
+        self._calibrated: Vector | None = None  # the gradient that `calibrate` last returned
+        self._errors = np.zeros(len(box.lower))  # of its entries
+
+    @property
+    def error(self) -> float:
+        """The largest in the gradient that was last calibrated."""
+        return largest(self._errors)
+
+    def derivative(self, function: Callable[[Vector], Any], x: Vector, value: Any) -> Vector:
+        """The gradient, or the transposed Jacobian of a vector. A fixed variable gets 0."""
+        derivative = np.zeros((x.size, *np.shape(value)))
+        for index in self._movable:
+            line = Line.on_axis(function, x, value, index, self._box)
+            step, order = self._formulas[index]
+            derivative[index] = line.slope(step * line.unit, order)
+        return derivative
+
+    def calibrate(
+        self, function: Callable[[Vector], float], x: Vector, value: float, accuracy: float
+    ) -> Vector:
+        """Fits the formulas to the function's noise and curvature at x; returns the gradient."""
+        gradient, errors = np.zeros_like(x), np.zeros_like(x)
+        if self._movable:
+            self.noise = noise_level(function, x, value, self._box)
+        for index in self._movable:
+            line = Line.on_axis(function, x, value, index, self._box)
+            slope = line.best_slope(
+                CENTRAL_STEP * line.unit, self.noise, accuracy, RELATIVE_ACCURACY
+            )
+            gradient[index], errors[index] = slope.value, slope.error
+            self._formulas[index] = slope.step / line.unit, slope.order
+        self._errors, self._calibrated = errors, gradient
+        return gradient
+
+    def are_outgrown(self, x: Vector, step_length: float, optimality: float) -> bool:
+        """Whether a run has come so close that these formulas can guide it no further."""
+        if self._calibrated is None:
+            return step_length < 100 * FORWARD_STEP * max(1.0, largest(x))
+        return optimality < self.error
+
+    def worst_optimality(self, point: Point) -> float:
+        """The most that the errors allow. They are known only where last calibrated."""
+        if point.gradient is not self._calibrated:
+            return math.inf
+        return max(
+            self._box.optimality(point.x, point.gradient + sign * self._errors) for sign in (1, -1)
+        )
+
+    def describe_error(self, names: Names) -> str:
+        index = int(self._errors.argmax())
+        return (
+            f"Differences give the derivative in {names.variable(index)} only to within"
+            f" {self._errors[index]:.1g}; an exact gradient may do better."
+        )
 
 
 def difference_gradient(
-    function: Callable[[Vector], float], x: Vector, value: float, box: Box
+    function: Callable[[Vector], Any], x: Vector, value: Any, box: Box
 ) -> Vector:
     """Forward differences, turned back at a bound. A fixed variable gets 0."""
-    gradient, probe = np.zeros_like(x), x.copy()
-    for index in np.flatnonzero(box.lower < box.upper):
-        length = EPSILON**0.5 * max(1.0, abs(x[index]))
-        above, below = box.upper[index] - x[index], x[index] - box.lower[index]
-        probe[index] += length if above >= min(length, below) else -length
-        box.project(probe)
-        gradient[index] = (function(probe) - value) / (probe[index] - x[index])
-        probe[index] = x[index]
-    return gradient
+    return Differences(box).derivative(function, x, value)
+
+
+def complex_step(function: Callable[[Any], Any], x: Vector) -> Vector:
+    """As `Differences.derivative`, exact to rounding, for a function that is complex analytic."""
+    rows = []
+    for index in range(x.size):
+        probe = x.astype(complex)
+        probe[index] += COMPLEX_STEP * 1j
+        rows.append(np.imag(function(probe)) / COMPLEX_STEP)
+    return np.array(rows, dtype=float)

@@ -1,6 +1,7 @@
 """The only caller of user code. It counts, times and enforces the limits before each call."""
 
 import math
+import weakref
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
@@ -8,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from regqn_backend.box import Box
-from regqn_backend.differences import difference_gradient
+from regqn_backend.differences import DifferencedObjective, Differences, complex_step
 from regqn_backend.errors import InputError, StopSolve
 from regqn_backend.options import Options
 from regqn_backend.point import Point
 from regqn_backend.problem import Objective, Vector
 from regqn_backend.result import Counts
 from regqn_backend.status import Status
+from regqn_backend.vectors import all_finite
 
 
 class Evaluator:
@@ -23,8 +25,17 @@ class Evaluator:
     def __init__(self, objective: Objective, box: Box, options: Options) -> None:
         self.counts = Counts()
         self.lowest: Point | None = None
+        self.lowest_sample: Point | None = None  # the same among the values that `sample` took
+        self.differences: Differences | None = None  # None if the gradient is exact
+        chosen = (
+            objective if isinstance(objective, DifferencedObjective) else DifferencedObjective()
+        )
+        given = objective.gradient is not None or objective.value_and_gradient is not None
+        if not (given or chosen.complex_step):
+            self.differences = Differences(box, chosen.central)
         self._objective = objective
         self._box = box
+        self._has_fixed = box.bounded and bool((box.lower == box.upper).any())
         self._max_evaluations = options.max_eval
         self._began = perf_counter()
         self._deadline = math.inf  # the start is always evaluated, so that there is a result
@@ -40,37 +51,66 @@ class Evaluator:
         self._deadline = self._began + self._time_limit
 
     def evaluate(self, x: Vector) -> Point:
-        if self._objective.value_and_gradient is None:
-            value = self._value(x)
-            point = Point(x, value, lambda: self._gradient(x, value))
-        else:
-            self._count_objective()
-            output = self._call_objective(self._objective.value_and_gradient, x)
-            self.counts.gradient += 1
-            try:
-                value, gradient = output
-            except (TypeError, ValueError):
-                raise InputError("The objective must return (value, gradient).") from None
-            point = Point(x, _scalar(value), _vector(gradient, x.size, "gradient"))
-        if -math.inf < point.value < (math.inf if self.lowest is None else self.lowest.value):
-            self.lowest = point
+        point = self._point(x)
+        self.lowest = _lower(self.lowest, point)
         return point
 
-    def _value(self, x: Vector) -> float:
-        assert self._objective.value is not None
+    def sample(self, x: Vector) -> float:
+        """The value alone, for a difference. It takes over x."""
+        point = self._point(x)
+        self.lowest_sample = _lower(self.lowest_sample, point)
+        return point.value
+
+    def _point(self, x: Vector) -> Point:
+        if self._objective.value_and_gradient is None:
+            value = _scalar(self._output(x))
+            # The evaluator keeps points, so a strong reference back would delay freeing both.
+            evaluator = weakref.proxy(self)
+            return Point(x, value, lambda: evaluator._gradient(x, value))
+        output = self._output(x)
+        self.counts.gradient += 1
+        try:
+            value, gradient = output
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The objective must return (value, gradient), but it returned {output!r:.80}."
+            ) from None
+        return Point(x, _scalar(value), self._checked_gradient(gradient, x))
+
+    def _output(self, x: Vector) -> Any:
+        function = self._objective.value_and_gradient
+        if function is None:
+            function = self._objective.value
+        assert function is not None
         self._count_objective()
-        return _scalar(self._call_objective(self._objective.value, x))
+        return self._call_objective(function, x)
 
     def _gradient(self, x: Vector, value: float) -> Vector:
-        if self._objective.gradient is None:
-            self.start_clock()
-            gradient = difference_gradient(self._value, x, value, self._box)
-        else:
+        if self._objective.gradient is not None:
             self.check_time()
             output = self._call_objective(self._objective.gradient, x)
-            gradient = _vector(output, x.size, "gradient")
+        else:
+            self.start_clock()
+            if self.differences is None:
+                output = complex_step(self._output, x)
+            else:
+                output = self.differences.derivative(self.sample, x, value)
         self.counts.gradient += 1
+        return self._checked_gradient(output, x)
+
+    def _checked_gradient(self, output: Any, x: Vector) -> Vector:
+        gradient = _vector(output, x.size, "gradient")
+        if self._has_fixed and not all_finite(gradient):
+            # A fixed variable never moves, so its derivative need not exist.
+            gradient[(self._box.lower == self._box.upper) & ~np.isfinite(gradient)] = 0
         return gradient
+
+    def calibrate(self, point: Point, accuracy: float) -> Point:
+        """The point with a gradient from differences that are fitted to it."""
+        assert self.differences is not None
+        gradient = self.differences.calibrate(self.sample, point.x, point.value, accuracy)
+        self.counts.gradient += 1
+        return Point(point.x, point.value, gradient)
 
     def _count_objective(self) -> None:
         if self.counts.objective >= self._max_evaluations:
@@ -94,6 +134,11 @@ class Evaluator:
             return function(*arguments), perf_counter() - began
 
 
+def _lower(record: Point | None, point: Point) -> Point | None:
+    is_lower = -math.inf < point.value < (math.inf if record is None else record.value)
+    return point if is_lower else record
+
+
 def _scalar(value: Any) -> float:
     if isinstance(value, float):
         return float(value)
@@ -102,13 +147,14 @@ def _scalar(value: Any) -> float:
 
 def _vector(output: Any, size: int, noun: str) -> Vector:
     """A private copy, because the user may reuse the array."""
-    array = np.asarray(output)
     try:
+        array = np.asarray(output)
         if output is None or array.dtype.kind not in "fiubO":
             raise TypeError
         vector = array.astype(float, order="C")
     except (TypeError, ValueError):
-        raise InputError(f"The {noun} must be real, but it returned {output!r:.80}.") from None
+        wanted = "one real number" if size == 1 else f"{size} real numbers"
+        raise InputError(f"The {noun} must be {wanted}, but it returned {output!r:.80}.") from None
     if vector.size != size:
         raise InputError(f"The {noun} has shape {vector.shape}, but ({size},) is needed.")
     return vector if vector.ndim == 1 else vector.reshape(size)

@@ -12,31 +12,44 @@ from regqn_backend.status import Status
 from regqn_backend.vectors import largest
 
 DIVERGENCE = 1e20
+GUARD_MARGIN = 1e-2
 PATIENCE = 100  # iterations without progress before a run counts as stalled, at the least
 
 
 class StoppingTest:
     """A given `tol` is taken as it is. The default shrinks with an objective of tiny scale.
 
-    The scale is the size of the gradient at the start or, if that is small because the start is
-    good, the size that it reaches a unit away. Success is judged on `tol` alone, so the guard
-    can prolong a run but never fail one.
+    The scale is how much the gradient changes over a distance the size of x: on the way from the
+    start or, if that is small because the start is good, by a probe. A run that stalls is judged
+    on `tol` alone, so the guard can prolong a run but only a limit can make it fail one.
     """
 
     def __init__(self, options: Options, oracle: Oracle, box: Box, start: Point) -> None:
         self.tolerance = options.tol
         self._oracle = oracle
         self._box = box
-        self._scale = 1.0 if "tol" in options.given else largest(start.gradient)
-        self._probed = False
+        self._guarded = "tol" not in options.given
+        self._start = start.x
+        self._start_gradient = largest(start.gradient)
+        self._probed_scale: float | None = None
 
     def is_met(self, point: Point, optimality: float) -> bool:
-        if optimality > self.tolerance:
+        if not optimality <= self.tolerance:
             return False
-        if optimality > self.tolerance * self._scale and not self._probed:
-            self._probed = True
-            self._scale = max(self._scale, self._gradient_a_unit_away(point))
-        return optimality <= self.tolerance * self._scale
+        if optimality <= self.target(point):
+            return True
+        if self._probed_scale is None:
+            self._probed_scale = self._gradient_a_unit_away(point)
+        return optimality <= self.target(point)
+
+    def target(self, point: Point) -> float:
+        """The tolerance with its guard, as far as the scale is known."""
+        if not self._guarded:
+            return self.tolerance
+        travel = largest(point.x - self._start) / max(1.0, largest(point.x))
+        scale = max(self._start_gradient / max(1.0, travel), self._probed_scale or 0.0)
+        # Below 1 the scale counts twice, as it reflects the steepest direction alone.
+        return self.tolerance * min(1.0, scale * max(scale, GUARD_MARGIN))
 
     def _gradient_a_unit_away(self, point: Point) -> float:
         direction = self._box.projected_gradient(point.x, point.gradient)
@@ -51,7 +64,8 @@ class StoppingTest:
 class Stagnation:
     """Notices when neither the objective nor the gradient has set a record for a long time."""
 
-    def __init__(self) -> None:
+    def __init__(self, patience: int = PATIENCE) -> None:
+        self._patience = patience
         self._value = math.inf
         self._optimality = math.inf
         self._iterations = 0
@@ -64,7 +78,8 @@ class Stagnation:
         if optimality < 0.99 * self._optimality:
             self._optimality, self._last_progress = optimality, self._iterations
         # A run that was slow before gets longer to show progress.
-        return self._iterations - self._last_progress > max(PATIENCE, self._last_progress // 2)
+        idle = self._iterations - self._last_progress
+        return idle > max(self._patience, self._last_progress // 2)
 
 
 def check_divergence(point: Point, step_length: float, start: Point, names: Names) -> None:
