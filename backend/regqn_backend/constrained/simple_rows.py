@@ -26,7 +26,7 @@ class RowBounds:
 
     def __init__(self, problem: Problem, constraints: Constraints, tolerance: float) -> None:
         size = problem.start.size
-        self._constraints = constraints
+        self.constraints = constraints
         self._names = problem.names
         self._tolerance = tolerance
         self._simple = simple = _finite_rows(constraints.simple)
@@ -49,12 +49,13 @@ class RowBounds:
         lower[crossed] = upper[crossed] = np.clip(middle, own.lower[crossed], own.upper[crossed])
         self.box = Box(size, lower, upper)
 
+    @np.errstate(over="ignore")
     def _tightest(self, own: Vector, side: float) -> tuple[Vector, Indices]:
         """The least upper bound on side * x, and the row that sets it.
 
         In a tie an equality goes first, then the variable's own bound, then the first row.
         """
-        simple, constraints = self._simple, self._constraints
+        simple, constraints = self._simple, self.constraints
         sloped = simple.slopes != 0
         rows, columns = simple.rows[sloped], simple.columns[sloped]
         slopes, offsets = side * simple.slopes[sloped], simple.offsets[sloped]
@@ -71,7 +72,7 @@ class RowBounds:
 
     def contradiction(self) -> str:
         """Names the simple rows that no point meets to the tolerance. Empty if there are none."""
-        simple, constraints, names = self._simple, self._constraints, self._names
+        simple, constraints, names = self._simple, self.constraints, self._names
         values = self._simple_values(self.box.project(np.zeros(len(self.box.lower))))
         lower, upper = constraints.lower[simple.rows], constraints.upper[simple.rows]
         violated = violations(values, lower, upper) > self._tolerance
@@ -99,11 +100,11 @@ class RowBounds:
         return values
 
     def restore(self, solution: Solution) -> Solution:
-        """The solution in the user's terms. It brings the values of all rows, unless all are simple.
+        """The solution in the user's terms.
 
-        Its multipliers are those of the general rows.
+        It brings the general rows' multipliers and, unless all are simple, every row's value.
         """
-        constraints = self._constraints
+        constraints = self.constraints
         values = solution.constraint_values
         if self.covers_all:
             values = np.empty(constraints.lower.size)

@@ -1,0 +1,162 @@
+"""The two ways to minimize one penalty function. Both run the one loop."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from regqn_backend.constrained.control import StructuredControl
+from regqn_backend.constrained.curvature import Curvature
+from regqn_backend.constrained.kkt import Factorizer
+from regqn_backend.constrained.model import Model, Sample
+from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
+from regqn_backend.constrained.scaling import Scales
+from regqn_backend.constrained.structured import StructuredStep
+from regqn_backend.constrained.tune import T
+from regqn_backend.loop import Move, Setup, Strategy, descend
+from regqn_backend.methods import build_strategy
+from regqn_backend.noise import SmoothedOracle
+from regqn_backend.options import Options
+from regqn_backend.problem import Vector
+from regqn_backend.stopping import PATIENCE, Stagnation
+from regqn_backend.vectors import dot, largest
+from regqn_backend.warm_start import WarmStart
+
+SMALL_MODEL = 200  # variables; up to here a longer memory costs next to nothing
+SMALL_MODEL_MEMORY = T("MEM", 30)
+
+
+class Iterate(NamedTuple):
+    move: Move
+    point: PenaltyPoint
+    multipliers: Vector  # the best estimate that the solver has
+    settled: bool  # new multipliers promise more than further steps do
+
+
+class InnerSolver(ABC):
+    first_penalty: float  # of the scaled problem
+    penalty_growth: float
+    max_penalty: float
+    contraction: float  # of the violation from one settled point to the next, or ρ grows
+    curvature = 0.0  # of the Lagrangian, in the variables' sizes, if it is known
+
+    @abstractmethod
+    def iterates(self, penalty: Penalty, scales: Scales, start: Sample) -> Iterator[Iterate]:
+        """Ends when no more progress can be made."""
+
+    @abstractmethod
+    def forget(self) -> None:
+        """Drops the pairs, which a stall may have filled with noise."""
+
+    @abstractmethod
+    def save(self) -> WarmStart | None: ...
+
+    @abstractmethod
+    def restore(self, warm_start: WarmStart, scales: Scales) -> None: ...
+
+
+class StructuredSolver(InnerSolver):
+    """Knows ρJᵀJ, so a large ρ costs it little."""
+
+    first_penalty = T("RHO", 1e3)
+    penalty_growth = T("GROW", 30.0)
+    max_penalty = T("MAXRHO", 1e14)
+    contraction = T("CONTR", 0.02)
+
+    def __init__(self, model: Model, options: Options, factorizer: Factorizer) -> None:
+        size, memory = len(model.box.lower), options.memory
+        if size <= SMALL_MODEL and "memory" not in options.given:
+            memory = max(memory, SMALL_MODEL_MEMORY)
+        self._curvature = Curvature(size, memory)
+        self._step = StructuredStep(self._curvature, factorizer)
+        self._mu = 0.0
+
+    def iterates(self, penalty: Penalty, scales: Scales, start: Sample) -> Iterator[Iterate]:
+        step, origin = self._step, penalty.at(start)
+        step.aim(penalty, scales)
+        control = StructuredControl(step, scales, self._mu, _noise(penalty.model))
+        stagnation = Stagnation(T("PAT", 20))
+        for move in descend(Strategy(step, control), penalty, origin):
+            point, multipliers = move.point, step.multipliers
+            assert isinstance(point, PenaltyPoint)
+            self._mu = control.parameter
+            update = multipliers - penalty.multipliers
+            settled = step.unsettled <= T("SETTLE", 0.1) * dot(update / penalty.weights, update)
+            try:
+                yield Iterate(move, point, multipliers, settled)
+            except GeneratorExit:
+                step.learn(origin, point, move.proposal)  # the loop would, if it went on
+                raise
+            finally:
+                self.curvature = self._curvature.learnt
+            gradient = point.sample.lagrangian_gradient(multipliers, penalty.with_objective)
+            optimality = penalty.model.box.optimality(point.x, gradient)
+            if not move.proposal.length or stagnation.has_set_in(point.value, optimality):
+                return
+            origin = point
+
+    def forget(self) -> None:
+        self._curvature.clear()
+        self._mu = self.curvature = 0.0
+
+    def save(self) -> WarmStart | None:
+        return self._curvature.save()
+
+    def restore(self, warm_start: WarmStart, scales: Scales) -> None:
+        self._curvature.restore(warm_start, scales.variables)
+
+
+class MethodSolver(InnerSolver):
+    """Any method for bounds, on gradients alone. A large ρ slows it, so ρ grows with care."""
+
+    first_penalty = T("FRHO", 10.0)
+    penalty_growth = T("FGROW", 10.0)
+    max_penalty = 1e12
+    contraction = T("FCONTR", 0.5)
+
+    def __init__(self, model: Model, options: Options) -> None:
+        self._model = model
+        self._options = options
+        self._pairs: WarmStart | None = None
+        # Built here too, so that a method that takes no bounds is refused at once.
+        self._strategy: Strategy | None = build_strategy(
+            Setup(len(model.box.lower), options, model.evaluator, model.box)
+        )
+
+    def iterates(self, penalty: Penalty, scales: Scales, start: Sample) -> Iterator[Iterate]:
+        box, origin = self._model.box, penalty.at(start)
+        noise = _noise(self._model) + scales.rounding(start, origin.multipliers)
+        oracle = SmoothedOracle(penalty, origin, noise)
+        pairs, self._strategy = self.save(), None  # the old store goes before the new one comes
+        strategy = self._strategy = build_strategy(Setup(start.x.size, self._options, oracle, box))
+        if pairs is not None and strategy.step.restore(pairs):
+            strategy.opening = None
+        self._pairs = pairs = None
+        stagnation = Stagnation(PATIENCE)
+        for move in descend(strategy, oracle, oracle.iterate):
+            point = oracle.accept(move.point)
+            assert isinstance(point, PenaltyPoint)
+            sizes = scales.variables
+            gradient = box.projected_gradient(point.x, point.gradient * sizes**2 / scales.objective)
+            residuals = (point.multipliers - penalty.multipliers) / penalty.weights
+            error = largest(gradient / sizes)
+            settled = error <= min(
+                T("FCAP", 1e-2), T("FSETTLE", 0.3) * largest(residuals / scales.rows)
+            )
+            yield Iterate(move, point, point.multipliers, settled)
+            if stagnation.has_set_in(move.point.value, error):
+                return
+
+    def forget(self) -> None:
+        self._strategy = self._pairs = None
+
+    def save(self) -> WarmStart | None:
+        if self._strategy is not None:
+            self._pairs, self._strategy = self._strategy.step.save() or self._pairs, None
+        return self._pairs
+
+    def restore(self, warm_start: WarmStart, scales: Scales) -> None:
+        self._pairs = warm_start
+
+
+def _noise(model: Model) -> float:
+    return sum(differences.noise for differences in model.calibrations)

@@ -1,0 +1,66 @@
+"""The augmented Lagrangian of Powell, Hestenes and Rockafellar, as the loop's `Oracle`.
+
+φ(x) = f(x) + Σ (λᵢrᵢ + ρᵢrᵢ²/2), where r is a row's excess over the limit that holds it, or −λ/ρ
+if none does. Its gradient is that of the Lagrangian at the multipliers y = λ + ρr.
+"""
+
+import math
+
+import numpy as np
+
+from regqn_backend.constrained.model import Model, Sample
+from regqn_backend.point import Point
+from regqn_backend.problem import Vector
+from regqn_backend.vectors import all_finite, dot
+
+
+class PenaltyPoint(Point):
+    __slots__ = ("multipliers", "sample")
+
+    def __init__(
+        self, sample: Sample, value: float, multipliers: Vector, with_objective: bool
+    ) -> None:
+        super().__init__(
+            sample.x, value, lambda: sample.lagrangian_gradient(multipliers, with_objective)
+        )
+        self.sample = sample
+        self.multipliers = multipliers
+
+
+class Penalty:
+    """For fixed λ (`multipliers`) and ρ (`weights`). Without the objective it seeks feasibility."""
+
+    def __init__(
+        self, model: Model, multipliers: Vector, weights: Vector, with_objective: bool = True
+    ) -> None:
+        self.model = model
+        self.multipliers = multipliers
+        self.weights = weights
+        self.with_objective = with_objective
+        self.shifts = multipliers / weights
+        self.latest: PenaltyPoint | None = None  # the last trial
+
+    def evaluate(self, x: Vector) -> PenaltyPoint:
+        self.latest = self.at(self.model.evaluate(x))
+        return self.latest
+
+    def at(self, sample: Sample) -> PenaltyPoint:
+        residuals, objective = self.residuals(sample.values), sample.objective.value
+        value = dot(residuals, self.multipliers + self.weights * residuals / 2)
+        if self.with_objective:
+            value += objective
+        if not (all_finite(sample.values) and math.isfinite(objective)):
+            value = math.nan
+        return PenaltyPoint(sample, value, self.estimates(residuals), self.with_objective)
+
+    def residuals(self, values: Vector) -> Vector:
+        model = self.model
+        return np.minimum(np.maximum(-self.shifts, values - model.upper), values - model.lower)
+
+    def estimates(self, residuals: Vector) -> Vector:
+        """λ + ρr, in a form that is exactly 0 for a row that no limit holds."""
+        return self.weights * (residuals + self.shifts)
+
+    def rise(self, before: Vector, after: Vector) -> float:
+        """The change in the rows' terms between two residuals, without cancellation."""
+        return dot(after - before, self.estimates((before + after) / 2))
