@@ -3,8 +3,11 @@
 import numpy as np
 
 from regqn_backend.problem import Indices, Matrix, Vector
-from regqn_backend.vectors import add_rows, allocate_rows, dot, row_products
+from regqn_backend.vectors import add_rows, allocate_rows, dot, norm, row_products
 from regqn_backend.warm_start import WarmStart
+
+# Gathering a larger share of the columns reads as much memory as a pass.
+SPARSE_FRACTION = 0.1
 
 
 class PairStore:
@@ -48,23 +51,25 @@ class PairStore:
         np.multiply(vector, factor, out=out)
         add_rows(out, self.vectors, weights)
 
-    def add(
-        self,
-        step: Vector,
-        change: Vector,
-        length: float,
-        step_products: Vector | None = None,
-        change_products: Vector | None = None,
-    ) -> int:
-        """Stores a pair over the oldest and returns its first row. `length` is ‖step‖.
+    def amend(self, products: Vector, indices: Indices, values: Vector) -> Vector | None:
+        """V (v + e) from V v, for a sparse e. None if a pass would be cheaper."""
+        if len(indices) > SPARSE_FRACTION * self._buffer.shape[1]:
+            return None
+        return products + self.vectors.take(indices, axis=1) @ values
 
-        The products are V step and V change before the call. Each that is missing costs a pass.
+    def add(self, step: Vector, change: Vector, length: float) -> int:
+        """Stores a pair at two passes, and returns its first row. `length` is ‖step‖."""
+        self.push(step, change, length, dot(step, change) / length / length, norm(change) / length)
+        self.relate(None, None)
+        return 2 * self.newest
+
+    def push(
+        self, step: Vector, change: Vector, length: float, curvature: float, change_norm: float
+    ) -> None:
+        """Stores a pair over the oldest, given its sᵀy and ‖y‖ at unit length.
+
+        The Gram matrix is not valid until `relate` is called.
         """
-        if step_products is None:
-            step_products = self.products(step)
-        if change_products is None:
-            change_products = self.products(change)
-        known, scale = 2 * self.count, 1 / length
         slot = self.newest = (self.newest + 1) % self.capacity
         self.added += 1
         if self.count < self.capacity:
@@ -72,16 +77,20 @@ class PairStore:
             self._expose()
         self.newer[slot] = 1
         self.newer[:, slot] = 0
+        np.multiply(change, 1 / length, out=self._buffer[2 * slot + 1])
+        np.multiply(step, 1 / length, out=self._buffer[2 * slot])
+        self._pushed = length, curvature, change_norm
 
-        row, gram = 2 * slot, self.gram
-        unit_step = np.multiply(step, scale, out=self._buffer[row])
-        unit_change = np.multiply(change, scale, out=self._buffer[row + 1])
-        gram[row, :known] = gram[:known, row] = step_products * scale
-        gram[row + 1, :known] = gram[:known, row + 1] = change_products * scale
+    def relate(self, step_products: Vector | None, change_products: Vector | None) -> None:
+        """Takes V step and V change from before the push. Each that is missing costs a pass."""
+        length, curvature, change_norm = self._pushed
+        row, gram = 2 * self.newest, self.gram
+        for index, products in ((row, step_products), (row + 1, change_products)):
+            unit = self.products(self._buffer[index]) if products is None else products / length
+            gram[index, : len(unit)] = gram[: len(unit), index] = unit
         gram[row, row] = 1.0
-        gram[row, row + 1] = gram[row + 1, row] = dot(unit_step, unit_change)
-        gram[row + 1, row + 1] = dot(unit_change, unit_change)
-        return row
+        gram[row, row + 1] = gram[row + 1, row] = curvature
+        gram[row + 1, row + 1] = change_norm * change_norm
 
     def save(self) -> WarmStart | None:
         if not self.count:

@@ -1,33 +1,41 @@
 """Bounds for a step that knows none: it moves the free variables, and the trial is projected."""
 
 import numpy as np
+from scipy.linalg import blas
 
 from regqn_backend.box import Box
 from regqn_backend.loop import Proposal, Step
 from regqn_backend.point import Point
-from regqn_backend.problem import Mask
+from regqn_backend.problem import Indices, Mask
+from regqn_backend.steps.edits import ClippedProposal, Edit, EditedPoint
 from regqn_backend.steps.limited_memory import LimitedMemoryStep
 from regqn_backend.vectors import dot, norm
 from regqn_backend.warm_start import WarmStart
 
 
 def project_proposal(proposal: Proposal, origin: Point, box: Box) -> Proposal | None:
-    """The proposal bent into the box, or None if it no longer descends.
+    """The proposal bent into the box, or None if it no longer descends. Takes over its x.
 
     The prediction shrinks with the slope, which makes the ratio test Armijo's rule along the
     projection arc. A short enough gradient step always passes it.
     """
-    x = box.project(proposal.x.copy())
-    if not (x != proposal.x).any():
+    x = proposal.x
+    outside = np.flatnonzero((x < box.lower) | (x > box.upper))
+    if not outside.size:
         return proposal
-    step = x - origin.x
+    x[outside] = ends = np.clip(x[outside], box.lower[outside], box.upper[outside])
+    step = proposal.step.copy()
+    step[outside] = ends - origin.x[outside]
     slope = dot(origin.gradient, step)
     if not (slope < 0 and proposal.slope < 0):
         return None
     predicted = proposal.predicted * (slope / proposal.slope)
     # ‖g‖‖step‖ would count the large gradients of variables that had almost no room to move.
-    steepest = float(np.abs(origin.gradient * step).sum())
-    return Proposal(x, step, norm(step), slope, predicted, steepest, clipped=True)
+    steepest = blas.dasum(origin.gradient * step)
+    edit = Edit(outside, step[outside] - proposal.step[outside])
+    return ClippedProposal(
+        x, step, norm(step), slope, predicted, steepest, clipped=True, source=proposal, edit=edit
+    )
 
 
 class ActiveSetStep(Step):
@@ -49,15 +57,21 @@ class ActiveSetStep(Step):
 
     def _enter(self, point: Point) -> None:
         free = self._box.free(point.x, point.gradient)
-        if self._next and self._next[0] is point and np.array_equal(free, self._free):
-            self._reduced = self._next[1]  # the same face: the inner step's products still hold
+        if self._next and self._next[0] is point:
+            self._reduced = self._next[1]  # on the same face, the inner step's products still hold
+            changed = np.flatnonzero(free != self._free)
+            if changed.size:
+                released, gradient = free[changed], point.gradient[changed]
+                edit = Edit(changed, np.where(released, gradient, -gradient))
+                self._reduced = EditedPoint(self._reduced, edit)
+                self._mark_used(changed[~released])
         else:
             self._reduced = Point(point.x, point.value, point.gradient * free)
             if self._free.size:
                 self._mark_used(self._free & ~free)
         self._point, self._free, self._next = point, free, None
 
-    def _mark_used(self, variables: Mask) -> None:
+    def _mark_used(self, variables: Mask | Indices) -> None:
         pairs = self._inner.pairs
         self._clean_after[variables] = pairs.added + pairs.capacity
 

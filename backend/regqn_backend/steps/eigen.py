@@ -13,6 +13,8 @@ from regqn_backend.subproblem import Region
 from regqn_backend.vectors import EPSILON, dot
 
 RESTART_ERROR = 1e-4  # section 9
+# With the γ of equation (54), SR1's first update is singular, and steps run to the boundary.
+SR1_INFLATION = 4.0
 
 
 class EigenStep(TrustRegionStep):
@@ -22,9 +24,14 @@ class EigenStep(TrustRegionStep):
         super().__init__(setup)
         self.keeps_every_pair = setup.options.update != "bfgs"
         self._formula = UPDATES[setup.options.update]
+        self._inflation = SR1_INFLATION if setup.options.update == "sr1" else 1.0
         self._rank_tol = setup.options.rank_tol
         self._region = region
         self._spectrum: Spectrum | None = None
+
+    def scale_for(self, curvature: float, change_norm: float) -> float | None:
+        gamma = super().scale_for(curvature, change_norm)
+        return None if gamma is None else self._inflation * gamma
 
     def solve_newton(self) -> bool:
         self._spectrum = None

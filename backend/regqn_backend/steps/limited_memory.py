@@ -1,16 +1,20 @@
 """What the steps on a pair store share: learning pairs at two passes an accepted step."""
 
+import math
+
 import numpy as np
 
 from regqn_backend.loop import Proposal, Setup, Step
 from regqn_backend.pairs import PairStore
 from regqn_backend.point import Point
-from regqn_backend.problem import Indices, Vector
-from regqn_backend.vectors import TINY, dot, norm
+from regqn_backend.problem import Indices, Matrix, Vector
+from regqn_backend.steps.edits import ClippedProposal, EditedPoint
+from regqn_backend.vectors import TINY, dot, largest, norm, row_products
 from regqn_backend.warm_start import WarmStart
 
 # A recurrence that has lost more than this is replaced by a pass over the store.
 RECURRENCE_ACCURACY = 1e-8
+MILD_CUT = 0.1  # a step that the bounds cut to less than this inherits too much of its error
 
 
 class LimitedMemoryStep(Step):
@@ -29,6 +33,7 @@ class LimitedMemoryStep(Step):
         self.products = np.empty(0)  # V g
         self.gradient_norm = 0.0
         self.held: Indices = np.empty(0, np.intp)  # variables that must not move; g is 0 there
+        self.gram: Matrix = self.pairs.gram  # of the variables that are not held
         self._min_curvature = setup.options.min_curvature
         self._projected: Point | None = None  # the point that `products` belongs to
         self._step = np.empty(setup.size)
@@ -39,12 +44,24 @@ class LimitedMemoryStep(Step):
         self.point = point
         self.gradient_norm = norm(point.gradient)
         if self._projected is not point:
-            self.products, self._projected = self.pairs.products(point.gradient), point
+            self.products, self._projected = self._gradient_products(point), point
+        self.gram = self.pairs.gram
+        if self.held.size:
+            columns = self.pairs.vectors.take(self.held, axis=1)
+            self.gram = self.gram - columns @ columns.T
+
+    def _gradient_products(self, point: Point) -> Vector:
+        products = None
+        if isinstance(point, EditedPoint) and point.source is self._projected:
+            # Taking out entries far larger than the rest would leave their rounding behind.
+            is_mild = RECURRENCE_ACCURACY * largest(point.edit.values) < self.gradient_norm
+            products = self.pairs.amend(self.products, *point.edit) if is_mild else None
+        return self.pairs.products(point.gradient) if products is None else products
 
     def restart(self) -> None:
         """Forgets the pairs, and keeps γ."""
         self.pairs.clear()
-        self.products, self._last = np.empty(0), None
+        self.products, self.gram, self._last = np.empty(0), self.pairs.gram, None
 
     def propose(self, factor: float, weights: Vector) -> Proposal:
         """The proposal of a linear model; a subclass corrects `predicted`."""
@@ -66,7 +83,7 @@ class LimitedMemoryStep(Step):
         proposal = Proposal(
             point.x + step, step, length, slope, -slope, self.gradient_norm * length
         )
-        self._last = None if self.held.size else (proposal, factor, weights)
+        self._last = proposal, factor, weights
         return proposal
 
     def has_curvature(self, curvature: float, change_norm: float) -> bool:
@@ -82,51 +99,53 @@ class LimitedMemoryStep(Step):
 
     def learn(self, origin: Point, trial: Point, proposal: Proposal) -> None:
         step_products = self._step_products(proposal)
+        known = self.products if self._projected is origin else None
         change = np.subtract(trial.gradient, origin.gradient, out=self._change)
-        products = self.pairs.products(trial.gradient)
-        change_products = products - self.products if self._projected is origin else None
-        self.add_pair(proposal.step, change, proposal.length, step_products, change_products)
-        self.track(trial, products)
-
-    def track(self, point: Point, products: Vector) -> None:
-        """Completes the point's V g, which may date from before the newest pair."""
-        vectors, row = self.pairs.vectors, 2 * self.pairs.newest
-        if len(products) < len(vectors):
-            products = np.append(products, (0.0, 0.0))
-        if len(vectors):
-            products[row] = dot(vectors[row], point.gradient)
-            products[row + 1] = dot(vectors[row + 1], point.gradient)
-        self.products, self._projected = products, point
-
-    def add_pair(
-        self,
-        step: Vector,
-        change: Vector,
-        length: float,
-        step_products: Vector | None = None,
-        change_products: Vector | None = None,
-    ) -> int | None:
-        """Applies the cautious rule and updates γ. Returns the pair's row if it is stored."""
         change_norm = norm(change)
+        is_stored = self._push(proposal.step, change, proposal.length, change_norm)
+        self.products, self._projected = self.pairs.products(trial.gradient), trial
+        if is_stored:
+            change_products = None
+            # V g₊ − V g cancels if the gradient has hardly changed.
+            if known is not None and change_norm >= RECURRENCE_ACCURACY * self.gradient_norm:
+                change_products = self.products[: len(known)] - known
+            self.pairs.relate(step_products, change_products)
+
+    def learn_rejected(self, trial: Point, proposal: Proposal) -> None:
+        """Takes in the pair of a rejected trial at one pass, and stays at the current point."""
+        origin, known, gamma = self.point, self.products, self.gamma
+        self.learn(origin, trial, proposal)
+        self.gamma = gamma  # it comes from the last accepted step
+        self.products[: len(known)], self._projected = known, origin
+        newest = slice(2 * self.pairs.newest, 2 * self.pairs.newest + 2)
+        self.products[newest] = row_products(self.pairs.vectors[newest], origin.gradient)
+        self.prepare(origin)
+
+    def _push(self, step: Vector, change: Vector, length: float, change_norm: float) -> bool:
+        """Applies the cautious rule and updates γ. Returns whether the pair is stored."""
         if not (TINY < length < 1 / TINY and change_norm * TINY < length):
-            return None  # its Gram entries would overflow
-        gamma = self.scale_for(dot(step, change) / length / length, change_norm / length)
+            return False  # its Gram entries would overflow
+        curvature, change_norm = dot(step, change) / length / length, change_norm / length
+        gamma = self.scale_for(curvature, change_norm)
         if gamma is not None:
             self.gamma = gamma
-        elif not self.keeps_every_pair:
-            return None
-        if change_norm < RECURRENCE_ACCURACY * self.gradient_norm:
-            change_products = None  # V g₊ − V g has cancelled
-        self._projected = None
-        return self.pairs.add(step, change, length, step_products, change_products)
+        elif not (self.keeps_every_pair and math.isfinite(curvature)):
+            return False
+        self.pairs.push(step, change, length, curvature, change_norm)
+        return True
 
     def _step_products(self, proposal: Proposal) -> Vector | None:
         """V s by the recurrence, or None if it takes a pass."""
+        if isinstance(proposal, ClippedProposal):
+            whole = self._step_products(proposal.source)
+            if whole is None or proposal.length < MILD_CUT * proposal.source.length:
+                return None
+            return self.pairs.amend(whole, *proposal.edit)
         last, self._last = self._last, None
         if last is None or last[0] is not proposal or not self.pairs.count:
             return None
         _, factor, weights = last
-        products = self.pairs.gram @ weights
+        products = self.gram @ weights
         products += factor * self.products
         squared = factor * proposal.slope + dot(weights, products)
         return self.checked(products, proposal, squared - proposal.length * proposal.length)
@@ -141,5 +160,7 @@ class LimitedMemoryStep(Step):
 
     def restore(self, warm_start: WarmStart) -> bool:
         for step, change in warm_start.pairs():
-            self.add_pair(step, change, norm(step))
+            if self._push(step, change, norm(step), norm(change)):
+                self.pairs.relate(None, None)
+        self._projected = None
         return self.pairs.count > 0

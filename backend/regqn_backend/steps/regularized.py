@@ -25,15 +25,11 @@ class RegularizedStep(LimitedMemoryStep):
     def prepare(self, point: Point) -> None:
         super().prepare(point)
         self._form = self._formula(self.pairs, self.gamma)
-        self._gram = self.pairs.gram
-        if self.held.size:
-            columns = self.pairs.vectors.take(self.held, axis=1)
-            self._gram = self._gram - columns @ columns.T
 
     def compute(self, parameter: float) -> Proposal | None:
         if not self.pairs.count:
             return self.propose_shifted(parameter, self.products)
-        weights = self._form.shifted_weights(self._gram, self.products, parameter)
+        weights = self._form.shifted_weights(self.gram, self.products, parameter)
         return None if weights is None else self.propose_shifted(parameter, weights)
 
 
@@ -56,8 +52,4 @@ class RepairedSecantStep(RegularizedStep):
 
     def reject(self, trial: Point, proposal: Proposal) -> None:
         if self._uses_rejected and trial.is_usable():
-            origin, products, gamma = self.point, self.products, self.gamma
-            self.learn(origin, trial, proposal)
-            self.gamma = gamma  # it comes from the last accepted step
-            self.track(origin, products)
-            self.prepare(origin)
+            self.learn_rejected(trial, proposal)
