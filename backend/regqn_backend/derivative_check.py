@@ -17,6 +17,7 @@ from regqn_backend.vectors import dot
 CHECK_TOLERANCE = 1e-4
 MAX_GROUPS = 1000  # beyond this many variables, several are checked with one difference
 MAX_NAMED = 3
+SHORTER_STEPS = 2.0 ** np.arange(-10, -70, -10)
 
 
 class Mismatch(NamedTuple):
@@ -33,7 +34,10 @@ class Mismatch(NamedTuple):
 
 
 class GradientCheck:
-    """Blames a gradient only for what noise, truncation, a kink or rounding of x cannot explain."""
+    """Blames a gradient only for what noise, truncation, a kink or rounding of x cannot explain.
+
+    The error must also exceed the relative `tolerance` and the absolute `floor`.
+    """
 
     def __init__(
         self,
@@ -41,12 +45,14 @@ class GradientCheck:
         point: Point,
         box: Box,
         tolerance: float = CHECK_TOLERANCE,
+        floor: float = 0.0,
     ) -> None:
         self._function = function
         self._point = point
         self._box = box
         self._tolerance = tolerance
-        self.noise = noise_level(function, point.x, point.value, box)
+        self._floor = floor
+        self._noise = noise_level(function, point.x, point.value, box)
 
     def everywhere(self) -> list[Mismatch]:
         """The first few wrong entries."""
@@ -81,16 +87,26 @@ class GradientCheck:
         else:
             line = Line.on_axis(self._function, point.x, point.value, variable, self._box)
             given = point.gradient.item(variable)
-        accuracy = self._tolerance / 10
-        slope = line.best_slope(
-            CENTRAL_STEP * line.unit, self.noise, accuracy * abs(given), accuracy
-        )
+        measured = self._contradiction(line, given)
+        return None if measured is None else Mismatch(variable, given, measured)
+
+    def _contradiction(self, line: Line, given: float) -> float | None:
+        """The measured slope, if it rules out the given one."""
+        tolerance = self._tolerance
+        accuracy = (tolerance * abs(given) + self._floor) / 10
+        slope = line.best_slope(CENTRAL_STEP * line.unit, self._noise, accuracy, tolerance / 10)
+        gap = abs(given - slope.value)
         # A one-sided slope shows how far a kink, or a small shift of x, could move the derivative.
         bend = abs(line.slope(slope.step, 1) - slope.value)
-        allowed = self._tolerance * max(abs(given), abs(slope.value)) + 5 * slope.error + 2 * bend
-        return (
-            Mismatch(variable, given, slope.value) if abs(given - slope.value) > allowed else None
-        )
+        allowed = tolerance * max(abs(given), abs(slope.value)) + 5 * slope.error + 2 * bend
+        if not gap > allowed + self._floor:
+            return None
+        # Beside a pole, the given slope may hold only over a far shorter step.
+        for step in slope.step * SHORTER_STEPS:
+            resolved = step >= line.resolution and step * gap > 100 * self._noise
+            if resolved and abs(line.slope(float(step), 1) - given) < gap / 10:
+                return None
+        return slope.value
 
 
 def wrong_gradient(mismatches: list[Mismatch], names: Names) -> StopSolve:

@@ -66,9 +66,8 @@ def _check_direction(
     oracle: Oracle, point: Point, direction: Vector, box: Box, names: Names, floor: float = 0.0
 ) -> None:
     """Stops the solve if the gradient is clearly wrong in this direction, by more than `floor`."""
-    check = GradientCheck(lambda x: oracle.evaluate(x).value, point, box, BLAME_TOLERANCE)
-    mismatch = check.along(_unit_move(point.x, direction, box))
-    if mismatch and abs(mismatch.given - mismatch.measured) > floor:
+    check = GradientCheck(lambda x: oracle.evaluate(x).value, point, box, BLAME_TOLERANCE, floor)
+    if mismatch := check.along(_unit_move(point.x, direction, box)):
         raise wrong_gradient([mismatch], names)
 
 

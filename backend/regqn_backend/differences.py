@@ -40,7 +40,8 @@ class Differences:
         self._formulas = [first] * len(box.lower)
         self.noise = 0.0
         self._calibrated: Vector | None = None  # the gradient that `calibrate` last returned
-        self._errors = np.zeros(len(box.lower))  # of its entries
+        self._errors = np.zeros(len(box.lower))  # of its projected entries
+        self._worst_optimality = math.inf
 
     @property
     def error(self) -> float:
@@ -70,7 +71,10 @@ class Differences:
             )
             gradient[index], errors[index] = slope.value, slope.error
             self._formulas[index] = slope.step / line.unit, slope.order
-        self._errors, self._calibrated = errors, gradient
+        # An error does not count as far as a bound absorbs it.
+        high, low = (self._box.projected_gradient(x, gradient + sign * errors) for sign in (1, -1))
+        self._calibrated, self._errors = gradient, np.minimum(errors, high - low)
+        self._worst_optimality = max(largest(high), largest(low))
         return gradient
 
     def are_outgrown(self, x: Vector, step_length: float, optimality: float) -> bool:
@@ -81,11 +85,7 @@ class Differences:
 
     def worst_optimality(self, point: Point) -> float:
         """The most that the errors allow. They are known only where last calibrated."""
-        if point.gradient is not self._calibrated:
-            return math.inf
-        return max(
-            self._box.optimality(point.x, point.gradient + sign * self._errors) for sign in (1, -1)
-        )
+        return self._worst_optimality if point.gradient is self._calibrated else math.inf
 
     def describe_error(self, names: Names) -> str:
         index = int(self._errors.argmax())
@@ -93,13 +93,6 @@ class Differences:
             f"Differences give the derivative in {names.variable(index)} only to within"
             f" {self._errors[index]:.1g}; an exact gradient may do better."
         )
-
-
-def difference_gradient(
-    function: Callable[[Vector], Any], x: Vector, value: Any, box: Box
-) -> Vector:
-    """Forward differences, turned back at a bound. A fixed variable gets 0."""
-    return Differences(box).derivative(function, x, value)
 
 
 def complex_step(function: Callable[[Any], Any], x: Vector) -> Vector:

@@ -16,11 +16,15 @@ from regqn_backend.point import Point
 from regqn_backend.problem import Objective, Vector
 from regqn_backend.result import Counts
 from regqn_backend.status import Status
+from regqn_backend.threads import ThreadLimit
 from regqn_backend.vectors import all_finite
 
 
 class Evaluator:
-    """The `Oracle` of the user's objective. Create it outside the solver's `np.errstate`."""
+    """The `Oracle` of the user's objective.
+
+    Create it outside the solver's `np.errstate`, and run the solve within it as a context.
+    """
 
     def __init__(self, objective: Objective, box: Box, options: Options) -> None:
         self.counts = Counts()
@@ -41,6 +45,17 @@ class Evaluator:
         self._deadline = math.inf  # the start is always evaluated, so that there is a result
         self._time_limit = options.time_limit
         self._user_error_state: dict[str, Any] = dict(np.geterr())
+        self._thread_limit = ThreadLimit(len(box.lower))
+        self._stop_iteration: StopIteration | None = None
+
+    def __enter__(self) -> None:
+        self._thread_limit.open()
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._thread_limit.close()
+        # On its way through the loop, a generator, Python has wrapped the user's StopIteration.
+        if error is not None and self._stop_iteration and error.__cause__ is self._stop_iteration:
+            raise self._stop_iteration from None
 
     @property
     def elapsed(self) -> float:
@@ -99,7 +114,7 @@ class Evaluator:
         return self._checked_gradient(output, x)
 
     def _checked_gradient(self, output: Any, x: Vector) -> Vector:
-        gradient = _vector(output, x.size, "gradient")
+        gradient = checked_vector(output, x.size, "gradient")
         if self._has_fixed and not all_finite(gradient):
             # A fixed variable never moves, so its derivative need not exist.
             gradient[(self._box.lower == self._box.upper) & ~np.isfinite(gradient)] = 0
@@ -128,10 +143,20 @@ class Evaluator:
         return output
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-        """Runs user code under the user's floating-point settings; returns the seconds too."""
-        with np.errstate(**self._user_error_state):
-            began = perf_counter()
-            return function(*arguments), perf_counter() - began
+        """Runs user code under the user's floating-point and thread settings, and times it."""
+        limit = self._thread_limit
+        if limit.active:
+            limit.release()
+        try:
+            with np.errstate(**self._user_error_state):
+                began = perf_counter()
+                return function(*arguments), perf_counter() - began
+        except StopIteration as error:
+            self._stop_iteration = error
+            raise
+        finally:
+            if limit.active:
+                limit.hold()
 
 
 def _lower(record: Point | None, point: Point) -> Point | None:
@@ -142,10 +167,10 @@ def _lower(record: Point | None, point: Point) -> Point | None:
 def _scalar(value: Any) -> float:
     if isinstance(value, float):
         return float(value)
-    return _vector(value, 1, "objective").item()
+    return checked_vector(value, 1, "objective").item()
 
 
-def _vector(output: Any, size: int, noun: str) -> Vector:
+def checked_vector(output: Any, size: int, noun: str) -> Vector:
     """A private copy, because the user may reuse the array."""
     try:
         array = np.asarray(output)
@@ -158,3 +183,6 @@ def _vector(output: Any, size: int, noun: str) -> Vector:
     if vector.size != size:
         raise InputError(f"The {noun} has shape {vector.shape}, but ({size},) is needed.")
     return vector if vector.ndim == 1 else vector.reshape(size)
+
+
+_vector = checked_vector

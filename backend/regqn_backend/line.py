@@ -14,7 +14,7 @@ from regqn_backend.problem import Vector
 # for a function of unit scale that is computed to full precision.
 FORWARD_STEP = 2.0**-26
 CENTRAL_STEP = 2.0**-17
-WIDEST_STEP = 2.0**-2
+WIDEST_STEP = 2.0**-3
 MAX_RETREATS = 10  # from values that are not finite
 MAX_RUNGS = 20
 
@@ -30,11 +30,6 @@ class Slope(NamedTuple):
     def error(self) -> float:
         return self.truncation + self.rounding
 
-    @property
-    def is_noisy(self) -> bool:
-        """Whether a wider step would do better. Noise alone can fake this much truncation."""
-        return self.truncation <= 4 * self.rounding
-
 
 class Line:
     """φ(t) for −behind ≤ t ≤ ahead. A value that is not finite shortens its side of the line.
@@ -46,11 +41,11 @@ class Line:
         self, at: Callable[[float], Any], value: Any, behind: float, ahead: float, origin: float
     ) -> None:
         self.unit = _power_of_two(max(1.0, abs(origin)))
+        self.resolution = math.ulp(origin)
         self.value = value
         self._at = at
         self._rises: dict[float, Any] = {}
         self._room = {-1: behind, 1: ahead}
-        self._origin = origin
 
     @classmethod
     def on_axis(
@@ -73,7 +68,7 @@ class Line:
         moving = direction != 0
         room = np.where(direction > 0, x - box.lower, box.upper - x)[moving]
         behind = float(np.min(room / np.abs(direction[moving]), initial=1.0))
-        return cls(lambda t: function(box.project(x + t * direction)), value, behind, 1.0, 1.0)
+        return cls(lambda t: function(box.project(x + t * direction)), value, behind, 1.0, 0.0)
 
     def rise(self, offset: float) -> Any:
         """φ(offset) − φ(0), evaluated once."""
@@ -86,7 +81,7 @@ class Line:
         for _ in range(MAX_RETREATS):
             behind, ahead = self._room[-1], self._room[1]
             side = 1 if ahead >= min(behind, count * step) else -1
-            if self._room[side] < count * math.ulp(self._origin):
+            if self._room[side] < count * self.resolution:
                 return None
             if count * step > self._room[side]:
                 step = _power_of_two(self._room[side] / count)
@@ -112,24 +107,30 @@ class Line:
 
     def best_slope(self, step: float, noise: float, absolute: float, relative: float) -> Slope:
         """Widens or narrows the step until the error meets either target, or is least."""
+
+        def suffices(slope: Slope) -> bool:
+            return not slope.error > max(absolute, relative * abs(slope.value))
+
         best = self._assess(step, 2, noise)
-        widening = None
+        if suffices(best):
+            return best
+        rung = self._assess(step, 4, noise)
+        widest = WIDEST_STEP * self.unit
+        # Noise alone can fake this much truncation, as its level is only an estimate.
+        widening = rung.truncation <= 30 * rung.rounding
         for _ in range(MAX_RUNGS):
-            if not best.error > max(absolute, relative * abs(best.value)):
+            if suffices(rung):
+                return rung
+            best = min(best, rung, key=lambda slope: slope.error)
+            if widening:
+                if rung.error > 4 * best.error or rung.step < step or step >= widest:
+                    break
+            elif rung.truncation <= rung.rounding or rung.step < 4 * self.resolution:
                 break
-            rung = self._assess(step, 4, noise)
-            if widening is None:
-                widening = rung.is_noisy
-            elif not (widening or rung.value):
-                break  # so narrow that the values no longer change
-            if rung.error < best.error:
-                best = rung
-            has_room = rung.step == step
             step = rung.step * (4 if widening else 0.25)
-            if rung.is_noisy != widening or (widening and not has_room):
-                break
-            if not math.ulp(self._origin) <= step <= WIDEST_STEP * self.unit:
-                break
+            rung = self._assess(step, 4, noise)
+            if not (widening or rung.value):
+                break  # so narrow that the values no longer change
         return best
 
     def _assess(self, step: float, order: int, noise: float) -> Slope:
@@ -140,7 +141,7 @@ class Line:
         step, rises = sampled
         value = _combine(step, rises[:order])
         weights = _weights(tuple(node for node, _ in rises[:order]))
-        rounding = 2 * noise * math.hypot(sum(weights), *weights) / abs(step)
+        rounding = 3 * noise * math.hypot(sum(weights), *weights) / abs(step)
         return Slope(value, abs(_combine(step, rises) - value), rounding, abs(step), order)
 
 

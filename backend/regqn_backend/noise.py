@@ -11,7 +11,7 @@ from regqn_backend.point import Oracle, Point
 from regqn_backend.problem import Vector
 from regqn_backend.vectors import dot
 
-SAMPLES = 12
+SAMPLES = 16
 SPACINGS = (2.0**-20, 2.0**-28, 2.0**-36, 2.0**-44)
 NOISE_BAND = 10.0  # values that are this many deviations apart really differ
 UNIFORM_DEVIATION = 12**-0.5  # of the error from rounding to a grid of spacing 1

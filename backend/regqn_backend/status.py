@@ -45,12 +45,12 @@ class Status(Enum):
     NOT_FINITE = (
         8,
         "Stopped at a NaN or an infinite value.",
-        "Give a start and bounds within which the model is defined.",
+        "Give a start and bounds within which the model and its gradient are finite.",
     )
     WRONG_GRADIENT = (
         9,
         "Stopped because a derivative does not match its function.",
-        "Correct the derivative; check_derivatives names the entry.",
+        "Correct the derivative; the option check_derivatives tests every entry at the start.",
     )
     STOPPED = (
         10,

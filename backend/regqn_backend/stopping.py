@@ -4,15 +4,11 @@ import math
 
 from regqn_backend.box import Box
 from regqn_backend.controls.decrease import ROUNDING_LEVEL
-from regqn_backend.errors import StopSolve
 from regqn_backend.options import Options
 from regqn_backend.point import Oracle, Point
-from regqn_backend.problem import Names
-from regqn_backend.status import Status
 from regqn_backend.vectors import largest
 
-DIVERGENCE = 1e20
-GUARD_MARGIN = 1e-2
+GUARD_MARGIN = 1e-2  # the most that the guard tightens beyond the scale itself
 PATIENCE = 100  # iterations without progress before a run counts as stalled, at the least
 
 
@@ -21,7 +17,7 @@ class StoppingTest:
 
     The scale is how much the gradient changes over a distance the size of x: on the way from the
     start or, if that is small because the start is good, by a probe. A run that stalls is judged
-    on `tol` alone, so the guard can prolong a run but only a limit can make it fail one.
+    on `tol` alone, so the guard can prolong a run, but fails it only by running into a limit.
     """
 
     def __init__(self, options: Options, oracle: Oracle, box: Box, start: Point) -> None:
@@ -80,11 +76,3 @@ class Stagnation:
         # A run that was slow before gets longer to show progress.
         idle = self._iterations - self._last_progress
         return idle > max(self._patience, self._last_progress // 2)
-
-
-def check_divergence(point: Point, step_length: float, start: Point, names: Names) -> None:
-    fallen = point.value < -DIVERGENCE * max(1.0, abs(start.value))
-    if fallen or (step_length > DIVERGENCE and step_length > DIVERGENCE * largest(start.x)):
-        index = int(abs(point.x - start.x).argmax())
-        detail = f"Variable {names.variable(index)} has reached {point.x[index]:.3g}."
-        raise StopSolve(Status.UNBOUNDED, detail)

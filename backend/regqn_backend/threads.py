@@ -1,0 +1,55 @@
+"""Keeps the solver's own BLAS calls on one thread.
+
+OpenBLAS wakes its threads for a dot product of 10,001 entries or a Cholesky factor of order 128.
+On a busy machine each such call then waits milliseconds for a core.
+"""
+
+import threading
+from typing import Any
+
+import scipy.linalg  # noqa: F401 (loads SciPy's BLAS, so that it is found below)
+from threadpoolctl import ThreadpoolController
+
+THREADS_PAY_FROM = 1_000_000  # variables; a pass over the store then outlasts the wait
+
+# The number of threads belongs to the process, so it is 1 while any solve holds the limit.
+_libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+_lock = threading.Lock()
+_holders: set["ThreadLimit"] = set()
+_user_settings: list[tuple[Any, int]] = []
+
+
+class ThreadLimit:
+    """Open during one solve. Between `release` and `hold`, user code has its own threads."""
+
+    def __init__(self, size: int) -> None:
+        self.active = False
+        self._wanted = size < THREADS_PAY_FROM
+
+    def open(self) -> None:
+        with _lock:
+            if not _holders:
+                settings = ((library, library.get_num_threads() or 1) for library in _libraries)
+                _user_settings[:] = [setting for setting in settings if setting[1] > 1]
+            self.active = self._wanted and bool(_user_settings)
+        if self.active:
+            self.hold()
+
+    def close(self) -> None:
+        if self.active:
+            self.release()
+        self.active = False
+
+    def hold(self) -> None:
+        with _lock:
+            _holders.add(self)
+            if len(_holders) == 1:
+                for library, _ in _user_settings:
+                    library.set_num_threads(1)
+
+    def release(self) -> None:
+        with _lock:
+            _holders.discard(self)
+            if not _holders:
+                for library, threads in _user_settings:
+                    library.set_num_threads(threads)
