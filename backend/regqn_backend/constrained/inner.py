@@ -1,8 +1,8 @@
 """The two ways to minimize one penalty function. Both run the one loop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Generator
+from typing import NamedTuple, TypeAlias
 
 from regqn_backend.constrained.control import StructuredControl
 from regqn_backend.constrained.curvature import Curvature
@@ -32,15 +32,19 @@ class Iterate(NamedTuple):
     settled: bool  # new multipliers promise more than further steps do
 
 
+Iterates: TypeAlias = Generator[Iterate, None, None]
+
+
 class InnerSolver(ABC):
     first_penalty: float  # of the scaled problem
     penalty_growth: float
     max_penalty: float
+    feasibility_penalty: float  # for a scaled violation of 1, when there is no objective
     contraction: float  # of the violation from one settled point to the next, or ρ grows
     curvature = 0.0  # of the Lagrangian, in the variables' sizes, if it is known
 
     @abstractmethod
-    def iterates(self, penalty: Penalty, scales: Scales, start: Sample) -> Iterator[Iterate]:
+    def iterates(self, penalty: Penalty, scales: Scales, start: Sample) -> Iterates:
         """Ends when no more progress can be made."""
 
     @abstractmethod
@@ -60,6 +64,7 @@ class StructuredSolver(InnerSolver):
     first_penalty = T("RHO", 1e3)
     penalty_growth = T("GROW", 30.0)
     max_penalty = T("MAXRHO", 1e14)
+    feasibility_penalty = T("FEAS", 1e6)
     contraction = T("CONTR", 0.02)
 
     def __init__(self, model: Model, options: Options, factorizer: Factorizer) -> None:
@@ -70,7 +75,7 @@ class StructuredSolver(InnerSolver):
         self._step = StructuredStep(self._curvature, factorizer)
         self._mu = 0.0
 
-    def iterates(self, penalty: Penalty, scales: Scales, start: Sample) -> Iterator[Iterate]:
+    def iterates(self, penalty: Penalty, scales: Scales, start: Sample) -> Iterates:
         step, origin = self._step, penalty.at(start)
         step.aim(penalty, scales)
         control = StructuredControl(step, scales, self._mu, _noise(penalty.model))
@@ -111,18 +116,16 @@ class MethodSolver(InnerSolver):
     first_penalty = T("FRHO", 10.0)
     penalty_growth = T("FGROW", 10.0)
     max_penalty = 1e12
+    feasibility_penalty = 1.0
     contraction = T("FCONTR", 0.5)
 
     def __init__(self, model: Model, options: Options) -> None:
         self._model = model
         self._options = options
         self._pairs: WarmStart | None = None
-        # Built here too, so that a method that takes no bounds is refused at once.
-        self._strategy: Strategy | None = build_strategy(
-            Setup(len(model.box.lower), options, model.evaluator, model.box)
-        )
+        self._strategy: Strategy | None = None
 
-    def iterates(self, penalty: Penalty, scales: Scales, start: Sample) -> Iterator[Iterate]:
+    def iterates(self, penalty: Penalty, scales: Scales, start: Sample) -> Iterates:
         box, origin = self._model.box, penalty.at(start)
         noise = _noise(self._model) + scales.rounding(start, origin.multipliers)
         oracle = SmoothedOracle(penalty, origin, noise)
@@ -156,6 +159,36 @@ class MethodSolver(InnerSolver):
 
     def restore(self, warm_start: WarmStart, scales: Scales) -> None:
         self._pairs = warm_start
+
+
+class InnerSolvers:
+    """Makes the solver that the method and the Jacobian call for."""
+
+    def __init__(self, model: Model, options: Options) -> None:
+        self._model = model
+        self._options = options
+        self._factorizer = Factorizer()
+        if options.method != "auto":
+            # A method that takes no bounds is refused before anything is evaluated.
+            build_strategy(Setup(len(model.box.lower), options, model.evaluator, model.box))
+            model.prefer_products()
+
+    @property
+    def are_structured(self) -> bool:
+        """It can turn false during a run, if the Jacobian shows more entries."""
+        wanted = self._options.method == "auto"
+        return wanted and self._model.has_jacobian and self._factorizer.affordable
+
+    def new(self, sample: Sample) -> InnerSolver:
+        if self.are_structured and (solver := self.structured(sample)):
+            return solver
+        self._model.prefer_products()
+        return MethodSolver(self._model, self._options)
+
+    def structured(self, sample: Sample) -> StructuredSolver | None:
+        if self._model.has_jacobian and self._factorizer.analyse(sample.jacobian):
+            return StructuredSolver(self._model, self._options, self._factorizer)
+        return None
 
 
 def _noise(model: Model) -> float:

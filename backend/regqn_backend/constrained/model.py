@@ -14,8 +14,7 @@ from regqn_backend.differences import Differences
 from regqn_backend.errors import InputError
 from regqn_backend.evaluator import Evaluator, _vector as checked_vector
 from regqn_backend.point import Point
-from regqn_backend.problem import Names, SparseMatrix, Vector
-from regqn_backend.start import describe_unusable
+from regqn_backend.problem import Constraints, Names, SparseMatrix, Vector
 from regqn_backend.vectors import all_finite, dot
 
 DENSE_ENTRIES = 20_000  # up to here a dense Jacobian is quicker to use than a sparse one
@@ -29,6 +28,7 @@ class Sample:
         self.objective = objective
         self.all_values = all_values
         self.values: Vector = all_values[model.rows]  # of the general rows, as all that follows
+        self.is_finite = math.isfinite(objective.value) and all_finite(self.values)
         self._model = model
 
     @cached_property
@@ -41,7 +41,7 @@ class Sample:
         return self._model.jacobian(self)
 
     def transpose_product(self, weights: Vector) -> Vector:
-        if self._model.has_jacobian:
+        if self._model.multiplies_by_matrix:
             return weights @ self.jacobian
         return self._model.transpose_product(self.x, weights)
 
@@ -64,17 +64,42 @@ class Model:
         exact = constraints.jacobian is not None or constraints.transpose_product is not None
         self.differences = None if exact else Differences(self.box, central=True)
         self.has_jacobian = constraints.jacobian is not None or not exact
+        self.multiplies_by_matrix = self.has_jacobian
+        self.failure: Sample | None = None  # the last with a value that is not finite
+        self.guess = self._checked_guess(constraints)
         self._constraints = constraints
         self._shape = constraints.lower.size, len(self.box.lower)
         self._fixed = self.box.lower == self.box.upper
         self._latest: tuple[Vector, Vector] | None = None
+
+    def _checked_guess(self, constraints: Constraints) -> Vector:
+        """The user's multipliers, less those that press on a limit that does not exist."""
+        if constraints.multipliers is None:
+            return np.zeros(self.rows.size)
+        if constraints.multipliers.shape != constraints.lower.shape:
+            raise InputError(
+                f"The multipliers have shape {constraints.multipliers.shape}, but there are"
+                f" {constraints.lower.size} constraints."
+            )
+        guess = constraints.multipliers[self.rows]
+        if not all_finite(guess):
+            row = int(np.argmin(np.isfinite(guess)))
+            raise InputError(f"The multiplier of constraint {self.name(row)} is {guess[row]}.")
+        return np.where(np.isfinite(np.where(guess > 0, self.upper, self.lower)), guess, 0.0)
+
+    def prefer_products(self) -> None:
+        """For a solver that needs no matrix, a product is cheaper."""
+        self.multiplies_by_matrix = self._constraints.transpose_product is None
 
     def name(self, row: int) -> str:
         return self.names.constraint(int(self.rows[row]))
 
     def evaluate(self, x: Vector) -> Sample:
         """The sample takes over x."""
-        return Sample(self, self.evaluator.evaluate(x), self.all_values(x))
+        sample = Sample(self, self.evaluator.evaluate(x), self.all_values(x))
+        if not sample.is_finite:
+            self.failure = sample
+        return sample
 
     def all_values(self, x: Vector) -> Vector:
         """Free for the array that it was last given: a step looks at the rows before the loop."""
@@ -151,31 +176,3 @@ class Model:
     def calibrations(self) -> list[Differences]:
         """The differences in use, which know their noise and errors once calibrated."""
         return [each for each in (self.evaluator.differences, self.differences) if each]
-
-    def blame(self, sample: Sample) -> str:
-        """What is not finite at this sample, as the subject of a sentence."""
-        if not math.isfinite(sample.objective.value):
-            return f"the objective {self.names.objective}".strip()
-        if not all_finite(sample.values):
-            return f"constraint {self.name(int(np.argmin(np.isfinite(sample.values))))}"
-        if not sample.objective.is_usable():
-            return "the objective's gradient"
-        if self.has_jacobian:
-            entries = sparse.coo_array(sample.jacobian)
-            for index in np.flatnonzero(~np.isfinite(entries.data))[:1]:
-                variable = self.names.variable(int(entries.col[index]))
-                return f"the derivative of constraint {self.name(entries.row[index])} in {variable}"
-        else:
-            product = sample.transpose_product(np.ones(self.rows.size))
-            for column in np.flatnonzero(~np.isfinite(product))[:1]:
-                return f"the derivative of a constraint in {self.names.variable(int(column))}"
-        return f"the square of constraint {self.name(int(np.abs(sample.values).argmax()))}"
-
-    def describe_unusable_start(self, sample: Sample) -> str:
-        if not sample.objective.is_usable():
-            return describe_unusable(sample.objective, self.names)
-        subject = self.blame(sample)
-        return (
-            f"{subject[0].upper()}{subject[1:]} is not finite at the start, nor at the points"
-            " tried near it."
-        )

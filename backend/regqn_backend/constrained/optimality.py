@@ -63,15 +63,34 @@ class Judge:
             optimality = math.inf
         return Candidate(sample, multipliers, gradient, optimality, violation, gaps)
 
+    def assess_guess(self, start: Sample) -> Candidate:
+        return self.assess(start, self._model.guess)
+
+    def is_feasible(self, candidate: Candidate) -> bool:
+        return candidate.violation <= self._options.constr_viol_tol
+
     def passes(self, candidate: Candidate, uncertainty: float = 0.0) -> bool:
         """Complementarity needs no test: `assess` has imposed it on a feasible point."""
-        feasible = candidate.violation <= self._options.constr_viol_tol
-        return feasible and candidate.optimality + uncertainty <= self._options.tol
+        optimal = candidate.optimality + uncertainty <= self._options.tol
+        return optimal and self.is_feasible(candidate)
 
     def passes_row_guard(self, candidate: Candidate, scales: Scales) -> bool:
         """A row of tiny scale meets the default tolerance anywhere, so it must also hold in x."""
         given = "constr_viol_tol" in self._options.given
         return given or largest(candidate.gaps / scales.rows) <= self._nearness
+
+    def bare_solution(self, sample: Sample) -> Solution:
+        """For a start from which no run could begin."""
+        objective, x = sample.objective, sample.x
+        return Solution(
+            x.copy(),
+            objective.value,
+            objective.gradient.copy() if objective.has_gradient else np.full_like(x, math.nan),
+            np.zeros_like(x),
+            math.nan,
+            constraint_values=sample.all_values.copy(),
+            constraint_multipliers=np.zeros(sample.values.size),
+        )
 
     def solution(self, candidate: Candidate) -> Solution:
         sample, box = candidate.sample, self._model.box

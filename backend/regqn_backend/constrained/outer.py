@@ -1,54 +1,58 @@
 """The safeguarded method of multipliers: when λ is updated, and when ρ grows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import closing
 
 import numpy as np
 
-from regqn_backend.constrained.inner import InnerSolver, Iterate, StructuredSolver
+from regqn_backend.constrained.inner import InnerSolvers, Iterate, StructuredSolver
 from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.constrained.optimality import Candidate, Judge
 from regqn_backend.constrained.penalty import Penalty
-from regqn_backend.constrained.scaling import Scales, measure_scales
+from regqn_backend.constrained.scaling import measure_scales
 from regqn_backend.constrained.tune import T
+from regqn_backend.loop import Move
 from regqn_backend.problem import Vector
 from regqn_backend.vectors import EPSILON, largest
 
-MAX_MULTIPLIER = 1e12  # of the scaled problem (the safeguard of Andreani et al., 2008)
+MAX_MULTIPLIER = 1e12  # of the scaled problem: the safeguard
 MAX_RESCALINGS = 50  # so that in the end the method works on one fixed problem
 RECORD = T("RECORD", 0.3)  # an error this much below all earlier ones earns an update of λ
 MAX_IDLE = T("IDLE", 4)  # inner solves in a row that bring no progress
-ROUNDING = 100 * EPSILON
+ROUNDING = 100 * EPSILON  # of a scaled residual
+FINAL_PENALTY = 1e9  # makes the step Newton's on the active set
+TIGHTENING = 1e3
 
 
 class MultiplierMethod:
     """Keeps the scales and the penalty parameter from one search to the next."""
 
-    def __init__(self, model: Model, judge: Judge, inner: InnerSolver, scales: Scales) -> None:
-        self.inner = inner
-        self.scales = scales
-        self.parameter = inner.first_penalty
-        self.penalty: Penalty | None = None  # the latest
+    def __init__(self, model: Model, judge: Judge, solvers: InnerSolvers, start: Sample) -> None:
+        self.inner = solvers.new(start)
+        self.scales = measure_scales(model, start)
+        self._parameter = self.inner.first_penalty
         self._model = model
         self._judge = judge
+        self._solvers = solvers
         self._rescalings = 0
 
-    def search(self, start: Candidate) -> Iterator[tuple[Iterate, Candidate]]:
+    def search(self, start: Candidate) -> Generator[tuple[Move, Candidate], None, None]:
         """Every iterate, until neither new multipliers nor a larger ρ bring progress."""
-        current, multipliers, inner = start, start.multipliers, self.inner
-        eager = isinstance(inner, StructuredSolver)
+        current, multipliers = start, start.multipliers
         record, previous, least_error, idle = start.error(self.scales), math.inf, math.inf, 0
         while idle < MAX_IDLE:
-            penalty = self.penalty = self._penalty(multipliers)
+            eager = isinstance(self.inner, StructuredSolver)
+            if eager and not self._solvers.are_structured:
+                self.inner, eager = self._solvers.new(current.sample), False
+                self._parameter = self.inner.first_penalty
+            inner, penalty = self.inner, self._penalty(multipliers, self._parameter)
             ended = True  # the inner solver has settled or stalled
             multipliers = penalty.at(current.sample).multipliers
             with closing(inner.iterates(penalty, self.scales, current.sample)) as iterates:
                 for iterate in iterates:
-                    multipliers, point = iterate.multipliers, iterate.point
-                    known = point.gradient if multipliers is point.multipliers else None
-                    current = self._judge.assess(point.sample, multipliers, known)
-                    yield iterate, current
+                    multipliers, current = iterate.multipliers, self._assess(iterate)
+                    yield iterate.move, current
                     if iterate.settled:
                         break
                     if eager and self._rescale(current.sample):
@@ -62,27 +66,58 @@ class MultiplierMethod:
             record = min(record, error)
             if not ended:
                 continue
-            residuals = penalty.residuals(current.sample.values)
-            residual = largest(residuals / self.scales.rows)
+            residual = largest(penalty.residuals(current.sample.values) / self.scales.rows)
             if residual > max(inner.contraction * previous, ROUNDING):
-                self.parameter = min(self.parameter * inner.penalty_growth, inner.max_penalty)
+                self._raise_penalty(inner.penalty_growth)
             idle = 0 if error < 0.9 * least_error else idle + 1
             least_error, previous = min(least_error, error), residual
             if self._rescale(current.sample):
                 record = least_error = current.error(self.scales)
                 previous = math.inf
 
-    def _penalty(self, multipliers: Vector) -> Penalty:
+    def final_step(self, start: Candidate) -> tuple[Move, Candidate] | None:
+        """One structured step with a very large ρ, whatever the method. None if it cannot be had."""
+        solver: StructuredSolver | None
+        if isinstance(self.inner, StructuredSolver):
+            solver = self.inner
+        elif (solver := self._solvers.structured(start.sample)) is None:
+            return None
+        penalty = self._penalty(start.multipliers, max(self._parameter, FINAL_PENALTY))
+        with closing(solver.iterates(penalty, self.scales, start.sample)) as iterates:
+            iterate = next(iterates, None)
+        return iterate and (iterate.move, self._assess(iterate))
+
+    def restart(self) -> None:
+        """After a stall, which may have driven ρ up for nothing."""
+        self.inner.forget()
+        self._parameter = math.sqrt(self._parameter * self.inner.first_penalty)
+
+    def tighten(self, start: Sample) -> None:
+        """After the objective has dragged the iterates away from the rows."""
+        self.inner.forget()
+        self.scales = measure_scales(self._model, start)
+        self._raise_penalty(TIGHTENING)
+
+    def _raise_penalty(self, factor: float) -> None:
+        self._parameter = min(factor * self._parameter, self.inner.max_penalty)
+
+    def _assess(self, iterate: Iterate) -> Candidate:
+        point, multipliers = iterate.point, iterate.multipliers
+        known = point.gradient if multipliers is point.multipliers else None
+        return self._judge.assess(point.sample, multipliers, known)
+
+    def _penalty(self, multipliers: Vector, parameter: float) -> Penalty:
         scales = self.scales
         limit = MAX_MULTIPLIER * scales.objective / scales.rows
         safe = np.clip(np.nan_to_num(multipliers), -limit, limit)
-        return Penalty(self._model, safe, scales.weights(self.parameter))
+        return Penalty(self._model, safe, scales.weights(parameter))
 
     def _rescale(self, sample: Sample) -> bool:
         """Measures the scales again; returns whether they had drifted far enough to be replaced."""
         if self._rescalings >= MAX_RESCALINGS:
             return False
-        curvature = self.inner.curvature or self.scales.objective
+        # The curvature grows with the multipliers and those with ρ, so it must never raise ρ.
+        curvature = min(self.inner.curvature or math.inf, self.scales.objective)
         scales = measure_scales(self._model, sample, curvature)
         if not scales.differ_from(self.scales):
             return False

@@ -11,7 +11,7 @@ import numpy as np
 from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.point import Point
 from regqn_backend.problem import Vector
-from regqn_backend.vectors import all_finite, dot
+from regqn_backend.vectors import dot
 
 
 class PenaltyPoint(Point):
@@ -38,18 +38,16 @@ class Penalty:
         self.weights = weights
         self.with_objective = with_objective
         self.shifts = multipliers / weights
-        self.latest: PenaltyPoint | None = None  # the last trial
 
     def evaluate(self, x: Vector) -> PenaltyPoint:
-        self.latest = self.at(self.model.evaluate(x))
-        return self.latest
+        return self.at(self.model.evaluate(x))
 
     def at(self, sample: Sample) -> PenaltyPoint:
-        residuals, objective = self.residuals(sample.values), sample.objective.value
+        residuals = self.residuals(sample.values)
         value = dot(residuals, self.multipliers + self.weights * residuals / 2)
         if self.with_objective:
-            value += objective
-        if not (all_finite(sample.values) and math.isfinite(objective)):
+            value += sample.objective.value
+        if not sample.is_finite:
             value = math.nan
         return PenaltyPoint(sample, value, self.estimates(residuals), self.with_objective)
 

@@ -1,0 +1,47 @@
+"""Shows each iterate to the monitor, and remembers those worth returning."""
+
+from regqn_backend.constrained.optimality import Candidate, Judge
+from regqn_backend.constrained.scaling import Scales
+from regqn_backend.loop import Move
+from regqn_backend.monitor import Monitor
+
+CLOSE = 1e-6  # of the objective's scale: a difference that the optimality conditions outrank
+
+
+class History:
+    """Iterates trade objective against violation, so `lowest` is by an exact penalty function."""
+
+    def __init__(self, judge: Judge, monitor: Monitor, start: Candidate) -> None:
+        self.current = self.lowest = self.closest = start  # the last: to the optimality conditions
+        self.was_feasible = False
+        self._judge = judge
+        self._monitor = monitor
+
+    def record(self, candidate: Candidate, move: Move | None, scales: Scales) -> None:
+        self.keep(candidate, scales)
+        self._monitor.record(
+            move,
+            candidate.sample.objective.value,
+            candidate.optimality,
+            candidate.violation,
+            lambda: self._judge.solution(candidate),
+        )
+
+    def keep(self, candidate: Candidate, scales: Scales) -> None:
+        def rank(each: Candidate) -> tuple[bool, float]:
+            return not self._judge.passes(each), each.error(scales)
+
+        self.current = candidate
+        self.was_feasible |= self._judge.is_feasible(candidate)
+        if rank(candidate) <= rank(self.closest):
+            self.closest = candidate
+        if candidate.excess_over(self.lowest, scales) <= 0:
+            self.lowest = candidate
+
+    def restart(self, candidate: Candidate) -> None:
+        """Forgets points that were ranked by coarser derivatives, or that ran away."""
+        self.current = self.lowest = self.closest = candidate
+
+    def best(self, scales: Scales) -> Candidate:
+        near = self.closest.excess_over(self.lowest, scales) <= CLOSE * scales.objective
+        return self.closest if near else self.lowest

@@ -1,0 +1,53 @@
+"""Tells an unbounded model from a penalty that is too weak to hold the objective."""
+
+import math
+
+from regqn_backend.constrained.model import Model, Sample
+from regqn_backend.constrained.scaling import measure_scales
+from regqn_backend.divergence import Divergence
+from regqn_backend.errors import StopSolve
+from regqn_backend.point import Point
+from regqn_backend.problem import Vector
+from regqn_backend.status import Status
+
+FAR_VIOLATION = 1e-9  # relative to the size of a row's terms, as rounding is
+
+
+class Runaway(Exception):
+    """The objective falls without limit. `feasible` tells whether the rows hold out there."""
+
+    def __init__(self, detail: str, feasible: bool) -> None:
+        super().__init__(detail)
+        self.detail = detail
+        self.feasible = feasible
+
+
+class RunawayWatch:
+    """Also the `Oracle` of the look-ahead, for which the objective exists only on the rows."""
+
+    def __init__(self, model: Model, start: Sample) -> None:
+        self._model = model
+        self._divergence = Divergence(self, model.box, start.objective, model.names)
+        self._probed = False
+
+    def evaluate(self, x: Vector) -> Point:
+        self._probed, sample = True, self._model.evaluate(x)
+        return sample.objective if self._holds(sample) else Point(x, math.nan, x)
+
+    def check(self, sample: Sample, step_length: float | None) -> None:
+        """Call it at each iterate, and with no length at a stall."""
+        self._probed = False
+        try:
+            if step_length is None:
+                self._divergence.check_stall(sample.objective)
+            else:
+                self._divergence.check(sample.objective, step_length)
+        except StopSolve as stop:
+            if stop.status is not Status.UNBOUNDED:
+                raise
+            raise Runaway(stop.detail, self._probed or self._holds(sample)) from None
+
+    def _holds(self, sample: Sample) -> bool:
+        if not sample.is_finite:
+            return False
+        return measure_scales(self._model, sample).violation(sample) <= FAR_VIOLATION
