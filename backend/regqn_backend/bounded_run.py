@@ -98,7 +98,10 @@ class BoundedRun:
             if not (helped and optimality and descents < MAX_DESCENTS):
                 break
             ending = self._descend_again(ending)
-        self._conclude()
+        if self._is_within_tolerance() and not (helped and optimality):
+            self._point = self._best  # rounding keeps the run from meeting the guard as well
+        else:
+            raise self._stall()
 
     def _begin(self) -> bool:
         """Settles the start; returns whether it passes the stopping test."""
@@ -182,18 +185,14 @@ class BoundedRun:
             return self._best_optimality <= self._options.tol
         return self._differences.worst_optimality(self._best) <= self._options.tol
 
-    def _conclude(self) -> None:
-        """No further descent helps."""
+    def _stall(self) -> StopSolve:
         point, differences, names = self._best, self._differences, self._problem.names
-        if self._is_within_tolerance():
-            self._point = point  # only the guard was unmet
-            return
         detail = f"The optimality is {self._best_optimality:.2g}."
         if differences is not None:
             diagnose_stall(self._evaluator, point, self._box, names, differences.error)
             if differences.error > self._best_optimality / 100:
                 detail += " " + differences.describe_error(names)
-        raise StopSolve(Status.STALLED, detail)
+        return StopSolve(Status.STALLED, detail)
 
     def _record(self, point: Point, move: Move | None) -> float:
         optimality = self._box.optimality(point.x, point.gradient)

@@ -16,8 +16,8 @@ class StoppingTest:
     """A given `tol` is taken as it is. The default shrinks with an objective of tiny scale.
 
     The scale is how much the gradient changes over a distance the size of x: on the way from the
-    start or, if that is small because the start is good, by a probe. A run that stalls is judged
-    on `tol` alone, so the guard can prolong a run, but fails it only by running into a limit.
+    start or, if that is small because the start is good, by a probe. A run that rounding stops
+    is judged on `tol` alone.
     """
 
     def __init__(self, options: Options, oracle: Oracle, box: Box, start: Point) -> None:
@@ -27,34 +27,34 @@ class StoppingTest:
         self._guarded = "tol" not in options.given
         self._start = start.x
         self._start_gradient = largest(start.gradient)
-        self._probed_scale: float | None = None
+        self._curvature: float | None = None
 
     def is_met(self, point: Point, optimality: float) -> bool:
         if not optimality <= self.tolerance:
             return False
         if optimality <= self.target(point):
             return True
-        if self._probed_scale is None:
-            self._probed_scale = self._gradient_a_unit_away(point)
+        if self._curvature is None:
+            self._curvature = self._probe_curvature(point)
         return optimality <= self.target(point)
 
     def target(self, point: Point) -> float:
         """The tolerance with its guard, as far as the scale is known."""
         if not self._guarded:
             return self.tolerance
-        travel = largest(point.x - self._start) / max(1.0, largest(point.x))
-        scale = max(self._start_gradient / max(1.0, travel), self._probed_scale or 0.0)
+        unit, travel = max(1.0, largest(point.x)), largest(point.x - self._start)
+        scale = unit * max(self._start_gradient / max(unit, travel), self._curvature or 0.0)
         # Below 1 the scale counts twice, as it reflects the steepest direction alone.
         return self.tolerance * min(1.0, scale * max(scale, GUARD_MARGIN))
 
-    def _gradient_a_unit_away(self, point: Point) -> float:
+    def _probe_curvature(self, point: Point) -> float:
         direction = self._box.projected_gradient(point.x, point.gradient)
         unit = max(1.0, largest(point.x))
         x = self._box.project(point.x - direction / largest(direction) * (1e-3 * unit))
         distance, probe = largest(x - point.x), self._oracle.evaluate(x)
         if not (distance and probe.is_usable()):
             return 0.0
-        return largest(probe.gradient - point.gradient) * unit / distance
+        return largest(probe.gradient - point.gradient) / distance
 
 
 class Stagnation:

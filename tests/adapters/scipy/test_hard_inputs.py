@@ -17,9 +17,12 @@ with_and_without_gradient = pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.parametrize("scale", [1e-30, 1e-12, 1e-8, 1e-4, 1e6, 1e12, 1e30])
 @pytest.mark.parametrize("start", [(0, 0), (-1e6, 1e6)])
 @with_and_without_gradient
-def test_the_scale_of_the_objective_does_not_move_the_answer(scale, start, exact):
+@pytest.mark.parametrize("method", ["auto", "tr-eig-inf2"])
+def test_the_scale_of_the_objective_does_not_move_the_answer(scale, start, exact, method):
     jac = (lambda x: scale * bowl_gradient(x)) if exact else None
-    result = minimize(lambda x: scale * bowl(x), start, jac=jac, options={"maxiter": 500})
+    result = minimize(
+        lambda x: scale * bowl(x), start, jac=jac, method=method, options={"maxiter": 500}
+    )
     assert result.x == pytest.approx(CENTRE, abs=2e-5)
     assert result.success or (scale > 1 and result.status == Status.STALLED.code)
 
