@@ -76,3 +76,11 @@ def test_a_bad_line_is_named(tmp_path, line, message):
     path.write_text(f"HS71\n{line}\n")
     with pytest.raises(InputError, match=message):
         from_cutest([str(path)])
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "message"), [("ARWHEAD", (0,), "no variables"), ("HS87", (), "branches")]
+)
+def test_a_problem_that_cannot_be_traced_says_why(name, parameters, message):
+    with pytest.raises(InputError, match=message):
+        cutest.load(name, parameters)

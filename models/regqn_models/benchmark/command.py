@@ -1,5 +1,6 @@
 """The `regqn-bench` command."""
 
+import io
 import itertools
 import sys
 import textwrap
@@ -33,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     if not words or (words[0].startswith("-") and words[0] not in ("-h", "--help")):
         words.insert(0, "run")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # solvers' messages hold μ and the like
     arguments = build_parser().parse_args(words)
     try:
         _COMMANDS[arguments.command](arguments)

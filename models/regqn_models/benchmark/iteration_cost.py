@@ -1,5 +1,6 @@
 """A solver's own time per iteration and its peak memory, beside SciPy's L-BFGS-B."""
 
+import sys
 import time
 import tracemalloc
 from collections.abc import Sequence
@@ -94,6 +95,7 @@ def compare_iterations(
         for size in sizes:
             reference = np.nan
             for solver in solvers:
+                print(f"Timing {solver.label} at n = {size}", file=sys.stderr, flush=True)
                 try:
                     seconds, vectors = worker.call(measure, solver, size, bounded, seconds=np.inf)
                 except WorkerFailure as failure:

@@ -147,4 +147,6 @@ def _parse(cells: dict[str, str], decimal_comma: bool) -> Run:
 def _convert(cell: str, kind: Any, decimal_comma: bool) -> Any:
     if kind is float:
         return float(cell.replace(",", ".") if decimal_comma else cell) if cell else math.nan
-    return Outcome(cell.lower()) if kind is Outcome else kind(cell)
+    if kind is int:
+        return int(cell.removesuffix(".0"))  # as pandas writes a column that once had a gap
+    return Outcome(cell.lower()) if kind is Outcome else cell

@@ -15,6 +15,7 @@ from typing import Any
 import casadi
 import numpy as np
 
+from regqn_backend.errors import InputError
 from regqn_backend.problem import Vector
 from regqn_models.problem import CasadiProblem
 
@@ -29,10 +30,17 @@ def trace(source: Path, parameters: tuple[float, ...]) -> CasadiProblem:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the library's own deprecation notices
         problem = _symbolic_class(source)(*parameters)
+        if problem.n == 0:
+            raise InputError(f"{source.stem} has no variables with the parameters {parameters}.")
         problem.getglobs()
         x = casadi.SX.sym("x", problem.n)
         groups = _Groups(problem, x)
-        f, g = casadi.sum1(groups.column("objgrps")), groups.column("congrps")
+        try:
+            f, g = casadi.sum1(groups.column("objgrps")), groups.column("congrps")
+        except RuntimeError as error:
+            if "truth value" not in str(error):
+                raise
+            raise InputError(f"{source.stem} branches on a variable's value.") from None
     if hasattr(problem, "H"):
         f += casadi.bilin(_sparse(problem.H), x, x) / 2
     arguments = {key: _vector(getattr(problem, field, ())) for key, field in _FIELDS.items()}
