@@ -131,6 +131,9 @@ class Options:
     min_curvature: float = _parameter(
         1e-8, "[0, inf)", "The threshold of the cautious update: a pair needs this much curvature."
     )
+    probes: bool = _parameter(
+        True, "", "Measure a banded Hessian with extra gradient evaluations when progress is slow."
+    )
     rounding_rule: bool = _parameter(
         False, "", "Do not judge a step by a change in the objective that may be rounding alone."
     )

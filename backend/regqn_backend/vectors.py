@@ -14,6 +14,7 @@ TINY = 1e-150  # between this and its reciprocal, a number can be squared
 
 dot = blas.ddot
 add_multiple = blas.daxpy  # (x, y, n, a): y += a x, in place
+scale = blas.dscal  # (a, x): x *= a, in place
 
 
 def norm(vector: Vector) -> float:

@@ -20,7 +20,7 @@ class WarmStart:
     steps: Matrix
     changes: Matrix
     oldest: int = 0
-    diagonal: Vector | None = None  # the metric that `auto` learnt
+    metric: Matrix | None = None  # the Cholesky factor of `auto`'s metric, in band storage
 
     @property
     def size(self) -> int:

@@ -1,20 +1,30 @@
-"""The default method."""
+"""The default method: regularized L-BFGS in a metric that it learns. See docs/auto.md."""
 
-from regqn_backend.compact import bfgs_form
-from regqn_backend.controls.regularization import RegularizationControl
+from regqn_backend.auto.control import AdaptiveRegularization
+from regqn_backend.auto.opening import OpeningStep
+from regqn_backend.auto.selection import MetricSelection
+from regqn_backend.auto.step import MetricStep
 from regqn_backend.controls.wolfe import WolfeControl
 from regqn_backend.loop import Setup, Strategy
-from regqn_backend.steps.active_set import ActiveSetStep
-from regqn_backend.steps.regularized import RegularizedStep
-from regqn_backend.steps.steepest import SteepestDescent
 
-AUTO_DEFAULTS = {"memory": 10, "nonmonotone": 8, "rounding_rule": True}
+AUTO_DEFAULTS = {
+    "nonmonotone": 8,
+    "mu_decrease": 0.25,
+    "accept_ratio": 1e-4,
+    "good_ratio": 0.5,
+    # Variables in very different units put a good step almost at right angles to the gradient.
+    "min_descent": 1e-15,
+    "rounding_rule": True,
+    "probes": True,
+}
 
 
 def auto_strategy(setup: Setup) -> Strategy:
-    step = RegularizedStep(setup, bfgs_form)
+    selection = MetricSelection(setup.size)
+    step = MetricStep(setup, selection)
+    search = WolfeControl(rounding_rule=setup.options.rounding_rule)
     return Strategy(
-        ActiveSetStep(step, setup.box) if setup.box.bounded else step,
-        RegularizationControl(setup.options),
-        opening=Strategy(SteepestDescent(setup.box), WolfeControl()),
+        step,
+        AdaptiveRegularization(setup.options, step),
+        opening=Strategy(OpeningStep(setup.box, selection), search),
     )

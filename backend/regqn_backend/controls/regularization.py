@@ -22,7 +22,7 @@ class RegularizationControl(Control):
         threshold = self._options.min_descent
         if proposal and threshold * proposal.steepest < proposal.predicted < math.inf:
             return True
-        self._increase()
+        self._tighten(None, proposal)
         return False
 
     def accepts(self, trial: Point, proposal: Proposal) -> bool:
@@ -30,12 +30,17 @@ class RegularizationControl(Control):
         options = self._options
         ratio = self._decrease.actual(trial, proposal) / proposal.predicted
         if not (ratio > options.accept_ratio and trial.is_usable()):
-            self._increase()
+            self._tighten(trial, proposal)
             return False
         if ratio > options.good_ratio:
-            self.parameter = max(self.parameter * options.mu_decrease, options.mu_min)
+            self._relax(trial, proposal)
         return True
 
-    def _increase(self) -> None:
+    def _relax(self, trial: Point, proposal: Proposal) -> None:
+        """After a very good step."""
+        self.parameter = max(self.parameter * self._options.mu_decrease, self._options.mu_min)
+
+    def _tighten(self, trial: Point | None, proposal: Proposal | None) -> None:
+        """After a step that was rejected, or not worth trying."""
         self.parameter *= self._options.mu_increase
         self.exhausted = self.parameter > self._options.mu_max

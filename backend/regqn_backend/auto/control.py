@@ -1,0 +1,69 @@
+"""Algorithm 1's acceptance test, with a μ that has no units and moves by interpolation."""
+
+import math
+
+import numpy as np
+
+from regqn_backend.auto.step import MetricStep
+from regqn_backend.controls.regularization import RegularizationControl
+from regqn_backend.loop import Proposal
+from regqn_backend.options import Options
+from regqn_backend.point import Point
+
+# The next trial's length, as a share of the rejected one's
+SHORTEST, UNTRIED, LONGEST = 0.1, 0.25, 0.5
+NEGLIGIBLE = 0.01  # a μ that shortens the step by less than this share is dropped
+RESTART_AFTER = 12  # rejections in a row, after which the model is taken to be at fault
+GIVE_UP_AFTER = 40  # further rejections, after the restart
+
+
+class AdaptiveRegularization(RegularizationControl):
+    """μ starts at 0. A rejection adds the curvature that the model missed along the step."""
+
+    def __init__(self, options: Options, step: MetricStep) -> None:
+        super().__init__(options)
+        self.parameter = 0.0
+        self._step = step
+
+    def begin(self, point: Point) -> None:
+        self._decrease.begin(point)
+        self._origin = point
+        self._rejections = 0
+        self._restarted = self.exhausted = False
+
+    def accepts(self, trial: Point, proposal: Proposal) -> bool:
+        if trial.value == self._origin.value and np.array_equal(trial.x, self._origin.x):
+            self._abandon_model()  # the step has vanished in the rounding of x
+            return False
+        return super().accepts(trial, proposal)
+
+    def _relax(self, trial: Point, proposal: Proposal) -> None:
+        if not self.parameter:
+            return
+        # A step that looks good only beside an old, high value says nothing good of the model.
+        good = self._origin.value - trial.value > self._options.good_ratio * proposal.predicted
+        if good or self._decrease.is_rounding(trial):
+            self.parameter *= self._options.mu_decrease
+            if self.parameter < NEGLIGIBLE * self._step.stiffness():
+                self.parameter = 0.0
+
+    def _tighten(self, trial: Point | None, proposal: Proposal | None) -> None:
+        share = UNTRIED
+        if trial and proposal:
+            share = _parabola_minimum(trial.value - self._origin.value, proposal.slope)
+        # At least doubles μ, as the convergence proof needs.
+        self.parameter += (1 / share - 1) * max(self._step.stiffness(), self.parameter)
+        self._rejections += 1
+        if self._rejections >= (GIVE_UP_AFTER if self._restarted else RESTART_AFTER):
+            self._abandon_model()
+
+    def _abandon_model(self) -> None:
+        self.exhausted = self._restarted
+        self._step.restart()
+        self.parameter, self._rejections, self._restarted = 0.0, 0, True
+
+
+def _parabola_minimum(rise: float, slope: float) -> float:
+    if not slope < rise < math.inf:
+        return SHORTEST
+    return min(max(-slope / (2 * (rise - slope)), SHORTEST), LONGEST)

@@ -1,0 +1,95 @@
+"""Chooses, at each step, the metric that has best predicted the recent pairs."""
+
+import math
+
+import numpy as np
+
+from regqn_backend.auto.metrics import Banded, Identity, Metric
+from regqn_backend.auto.scaling import DiagonalEstimate
+from regqn_backend.problem import Matrix, Vector
+from regqn_backend.vectors import dot
+
+WEIGHT = 0.2  # of the newest pair in the running averages
+MARGIN = 0.3  # the advantage needed to leave the identity: a noisy metric spoils conjugacy
+HEAD_START = 2 * MARGIN  # the advantage of a metric that comes from outside
+EAGER = 10**9  # the diagonal learns from each of this many first pairs,
+SPACING = 2  # and then from one in so many
+
+
+class MetricSelection:
+    """A metric's misfit to a pair is log[(sᵀMs)(yᵀM⁻¹y)/(sᵀy)²], which is 0 if y ∥ Ms.
+
+    Its advantage is the running average of the identity's misfit less its own.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.diagonal = DiagonalEstimate(size)
+        self._identity = Identity()
+        self._work = np.empty(size)
+        self._pairs_seen = 0
+        self.restart()
+
+    def restart(self) -> None:
+        self.metric: Metric = self._identity
+        self.band: Banded | None = None
+        self._diagonal_advantage = 0.0
+        self._band_advantage = 0.0
+
+    def adopt_diagonal(self, entries: Vector) -> None:
+        self.diagonal.resume(entries)
+        self.metric, self._diagonal_advantage = self.diagonal.metric, HEAD_START
+
+    def adopt_band(self, band: Banded) -> None:
+        self.metric = self.band = band
+
+    def restore(self, factor: Matrix) -> None:
+        """Takes over the metric of an earlier solve."""
+        if len(factor) == 1:
+            entries = np.square(factor[0])
+            self.adopt_diagonal(entries / np.exp(np.log(entries).mean()))
+        else:
+            self.adopt_band(Banded(np.asfortranarray(factor)))
+            self._band_advantage = HEAD_START
+
+    def offer(self, band: Banded, step: Vector, change: Vector) -> bool:
+        """Adopts a measured metric if it fits this pair better than the others have lately."""
+        plain = dot(step, step) * dot(change, change)
+        advantage = _log_ratio(plain, math.prod(band.squared_norms(step, change)))
+        if advantage <= max(self._diagonal_advantage, 0.0):
+            return False
+        self.adopt_band(band)
+        self._band_advantage = advantage
+        return True
+
+    def observe(self, step: Vector, change: Vector) -> float:
+        """Takes in a pair, and returns yᵀM⁻¹y for the metric now chosen."""
+        plain_norm = dot(change, change)
+        plain = dot(step, step) * plain_norm
+        self._pairs_seen += 1
+        if self._pairs_seen <= EAGER or self._pairs_seen % SPACING == 0:
+            advantage = _log_ratio(plain, self.diagonal.update(step, change, self._work))
+            self._diagonal_advantage += WEIGHT * (advantage - self._diagonal_advantage)
+        if self.band:
+            step_norm, change_norm = self.band.squared_norms(step, change)
+            advantage = _log_ratio(plain, step_norm * change_norm)
+            self._band_advantage += WEIGHT * (advantage - self._band_advantage)
+            if self._band_advantage > max(self._diagonal_advantage, 0.0):
+                return change_norm
+            self.band = None
+        if self._diagonal_advantage > MARGIN:
+            self.metric = self.diagonal.metric
+            return self.diagonal.dual_norm(change, self._work)
+        self.metric = self._identity
+        return plain_norm
+
+    def dual_norm(self, change: Vector) -> float:
+        """yᵀM⁻¹y"""
+        self._work[:] = change
+        self.metric.solve(self._work)
+        return dot(change, self._work)
+
+
+def _log_ratio(numerator: float, denominator: float) -> float:
+    if 0 < numerator < math.inf and 0 < denominator < math.inf:
+        return math.log(numerator) - math.log(denominator)
+    return 0.0

@@ -1,0 +1,156 @@
+"""The step of `auto`: regularized L-BFGS in the chosen metric, on the free variables."""
+
+import math
+
+import numpy as np
+
+from regqn_backend.auto.inverse import InverseBfgs
+from regqn_backend.auto.probing import Probing
+from regqn_backend.auto.selection import MetricSelection
+from regqn_backend.loop import Proposal, Setup, Step
+from regqn_backend.point import Point
+from regqn_backend.problem import Mask, Vector
+from regqn_backend.steps.active_set import project_proposal
+from regqn_backend.vectors import TINY, add_multiple, dot, largest, norm, scale
+from regqn_backend.warm_start import WarmStart
+
+FEWEST_PAIRS, MOST_PAIRS = 10, 40
+CACHED_NUMBERS = 20_000  # pairs cost little while S stays this small
+FLAT = 1e-14  # curvature below this share of the slope counts as none
+DAMPING = 0.2  # the share of the model's curvature kept along a step that found none
+RESOLVED = 1e-8  # a smaller relative change in f says nothing of third derivatives
+CUBIC_RANGE = 0.3, 5.0
+
+
+class MetricStep(Step):
+    """Proposes d with (B + μγM)d ≈ −g, where B is L-BFGS built on γM."""
+
+    def __init__(self, setup: Setup, selection: MetricSelection) -> None:
+        size, memory = setup.size, setup.options.memory
+        if "memory" not in setup.options.given:
+            memory = min(max(CACHED_NUMBERS // max(size, 1), FEWEST_PAIRS), MOST_PAIRS)
+        self._box = setup.box
+        self._pairs = InverseBfgs(size, memory)
+        self._selection = selection
+        self._probing = Probing(setup)
+        self._gamma = 1.0
+        self._point: Point
+        self._first: Vector | None = None
+        self._free: Mask | None = None  # None without bounds
+        self._step, self._change = np.zeros(size), np.zeros(size)
+
+    def _enter(self, point: Point) -> None:
+        """Every pair is 0 on the held variables, and so is the step that they give."""
+        self._point, self._gradient = point, point.gradient
+        if self._first is None:
+            self._first = point.x
+        if self._box.bounded:
+            free = self._box.free(point.x, self._gradient)
+            newly_held = ~free if self._free is None else self._free > free
+            self._pairs.remove_variables(newly_held.nonzero()[0])
+            self._free, self._gradient = free, self._gradient * free
+
+    def prepare(self, point: Point) -> None:
+        self._enter(point)
+        self._gradient_norm = norm(self._gradient)
+        if self._probing.is_due(self._gradient_norm):
+            self._measure()
+        if self._selection.band and self._free is not None:
+            band = self._probing.refactor(self._free)
+            if band:
+                self._selection.adopt_band(band)
+                self._pairs.forget_metric()
+
+    def _measure(self) -> None:
+        assert self._first is not None
+        diagonal = self._selection.diagonal.metric.entries
+        band = self._probing.measure(self._point, self._first, diagonal, self._free)
+        if band:
+            adopted = self._selection.offer(band, self._step, self._change)
+            self._probing.report(adopted)
+            if adopted:  # the next step is Newton's
+                self._pairs.clear()
+                self._gamma = 1.0
+
+    def compute(self, parameter: float) -> Proposal | None:
+        step, point = self._step, self._point
+        step[:] = self._gradient
+        self._pairs.descend(step, self._selection.metric, self._gamma, parameter)
+        if self._selection.band and self._free is not None:
+            step *= self._free  # the factor may be that of another face
+        length = norm(step)
+        self._slope = slope = dot(self._gradient, step)
+        self._metric_norm = self._squared_metric_norm() if parameter else 0.0
+        predicted = (parameter * self._metric_norm - slope) / 2  # equation (7), in the metric
+        steepest = self._gradient_norm * length
+        proposal = Proposal(point.x + step, step, length, slope, predicted, steepest)
+        return proposal if self._free is None else project_proposal(proposal, point, self._box)
+
+    def _squared_metric_norm(self) -> float:
+        return self._gamma * dot(self._step, self._selection.metric.times(self._step))
+
+    def stiffness(self) -> float:
+        """The curvature of the last trial's model along its step, in the units of μ."""
+        squared_norm = self._metric_norm or self._squared_metric_norm()
+        stiffness = -self._slope / squared_norm if squared_norm > 0 else 1.0
+        return stiffness if 0 < stiffness < math.inf else 1.0
+
+    def restart(self) -> None:
+        """Falls back on the plain gradient, with a first trial as long as x is large."""
+        self._pairs.clear()
+        self._selection.restart()
+        self._gamma = max(largest(self._gradient) / max(1.0, largest(self._point.x)), 1e-300)
+
+    def learn(self, origin: Point, trial: Point, proposal: Proposal) -> None:
+        if self._first is None or origin is not self._point:
+            self._enter(origin)  # the opening took this step
+        step = np.subtract(trial.x, origin.x, self._step)
+        change = np.subtract(trial.gradient, origin.gradient, self._change)
+        if self._free is not None:
+            change *= self._free
+        curvature, dual_norm = dot(step, change), self._selection.observe(step, change)
+        self._pairs.forget_metric()
+        if curvature > FLAT * -proposal.slope:
+            factor = cubic_factor(origin.value, trial.value, proposal.slope, curvature)
+            if factor != 1:
+                scale(factor, change)
+            self._store(factor * curvature, factor * dual_norm / curvature)
+        else:
+            self._store_damped(curvature, DAMPING * -proposal.slope)
+
+    def _store_damped(self, curvature: float, target: float) -> None:
+        """Adds a multiple of Ms to y, so that the next step along s is longer, not skipped."""
+        image = self._selection.metric.times(self._step)
+        if self._free is not None:
+            image = image * self._free
+        squared_norm = dot(self._step, image)
+        if squared_norm > 0:
+            add_multiple(image, self._change, image.size, (target - curvature) / squared_norm)
+            self._store(target, target / squared_norm)
+
+    def _store(self, curvature: float, gamma: float) -> None:
+        if 1e-290 < curvature < 1e290 and TINY * TINY < gamma < 1 / (TINY * TINY):
+            self._gamma = gamma
+            self._pairs.add(self._step, self._change, curvature)
+
+    def save(self) -> WarmStart | None:
+        return self._pairs.save(self._selection.metric) if self._pairs.count else None
+
+    def restore(self, warm_start: WarmStart) -> bool:
+        if warm_start.metric is not None:
+            self._selection.restore(warm_start.metric)
+        for step, change in warm_start.pairs():
+            self._step[:], self._change[:] = step, change
+            curvature = dot(self._step, self._change)
+            if curvature > 0:
+                self._store(curvature, self._selection.dual_norm(self._change) / curvature)
+        return self._pairs.count > 0
+
+
+def cubic_factor(before: float, after: float, slope: float, curvature: float) -> float:
+    """The curvature at a step's end over its mean sᵀy, by the cubic through both ends."""
+    decrease = before - after
+    if not abs(decrease) > RESOLVED * abs(before):
+        return 1.0
+    factor = 4 + 6 * (decrease + slope) / curvature
+    return min(max(factor, CUBIC_RANGE[0]), CUBIC_RANGE[1]) if abs(factor - 1) > 0.01 else 1.0
