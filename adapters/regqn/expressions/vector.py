@@ -26,7 +26,8 @@ class _Operand:
     positions: Indices
 
     def stacked(self) -> casadi.MX:
-        return casadi.vcat([group.pieces[piece] for group, piece in self.sources])
+        pieces = [group.pieces[piece] for group, piece in self.sources]
+        return casadi.vcat(pieces) if len(pieces) > 1 else pieces[0]
 
     def vector(self) -> casadi.MX:
         return _gather(self.stacked(), self.positions)
@@ -123,6 +124,8 @@ class VectorBuilder:
             values = _gather(symbol, numbers[plan.members].astype(np.intp))
         else:
             values = _gather(casadi.densify(self._apply(operation, plan)), plan.positions)
+        if len(requests) == 1:
+            return [values]
         # One gather and a split: the derivative of each gather costs a pass over its whole source.
         return casadi.vertsplit(values, np.cumsum([0, *map(len, requests)]).tolist())
 

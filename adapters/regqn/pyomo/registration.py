@@ -28,7 +28,7 @@ def _register(factory: ModuleType) -> None:
     from regqn.pyomo.solver import Solver
 
     summary = "A limited-memory quasi-Newton solver for smooth nonlinear models"
-    factory.SolverFactory.register("regqn", doc=summary)(Solver, ClassicSolver)
+    factory.SolverFactory.register(Solver.name, doc=summary)(Solver, ClassicSolver)
 
 
 class _FactoryFinder(MetaPathFinder):

@@ -1,5 +1,6 @@
 """The solver of `pyomo.contrib.solver`'s factory."""
 
+import gc
 import io
 import math
 import time
@@ -8,12 +9,17 @@ from contextlib import contextmanager
 from datetime import datetime, timezone
 from typing import Any, TextIO
 
+import numpy as np
 from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.contrib.solver.common.util import (
+    NoFeasibleSolutionError,
+    NoOptimalSolutionError,
+    NoSolutionError,
+)
 from pyomo.core.staleflag import StaleFlagManager
 
 from regqn.ampl.keywords import DEFAULT_OPTIONS
@@ -21,6 +27,8 @@ from regqn.pyomo.components import active_components
 from regqn.pyomo.solution import Loader, exports, suffixes
 from regqn.pyomo.translation import Translation
 from regqn.version import __version__
+from regqn_backend.options import Options
+from regqn_backend.problem import Problem
 from regqn_backend.result import Result
 from regqn_backend.settings import resolve_options
 from regqn_backend.solve import solve
@@ -45,6 +53,7 @@ _CONDITIONS = {
 class Solver(SolverBase):
     """Solves a model in this process, and keeps its translation for the next solve."""
 
+    name = "regqn"
     CONFIG = SolverConfig()
 
     def __init__(self, **keywords: Any) -> None:
@@ -53,6 +62,7 @@ class Solver(SolverBase):
         self._warm_start: WarmStart | None = None
 
     def __getstate__(self) -> dict[str, Any]:
+        self.config.value()  # Pyomo cannot pickle a configuration that was never read
         return self.__dict__ | {"_kept": {}}
 
     def available(self) -> Availability:
@@ -73,6 +83,8 @@ class Solver(SolverBase):
         if config.load_solutions:
             if results.solution_status is SolutionStatus.noSolution:
                 raise NoSolutionError(result.message)
+            if results.termination_condition is TerminationCondition.provenInfeasible:
+                raise NoFeasibleSolutionError(result.message)
             results.solution_loader.load_solution()
         return results
 
@@ -84,7 +96,7 @@ class Solver(SolverBase):
         options = resolve_options(DEFAULT_OPTIONS | given | limit)
         timer, log = config.timer or HierarchicalTimer(), _Log(config.tee)
 
-        with _timed(timer, "translate"):
+        with _timed(timer, "translate"), _collector_paused():
             components = active_components(model)
             # Taken out while in use, so that threads which share this solver share nothing else.
             translation = self._kept.pop("translation", None)
@@ -101,6 +113,8 @@ class Solver(SolverBase):
         self._warm_start = result.warm_start if options.warm_start else None
 
         results = _results(model, translation, result)
+        if result.status is Status.INFEASIBLE and _violates_a_constant_row(problem, options):
+            results.termination_condition = TerminationCondition.provenInfeasible
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log.getvalue()
         results.timing_info.start_timestamp = started
@@ -118,6 +132,20 @@ def _timed(timer: HierarchicalTimer, name: str) -> Iterator[None]:
         timer.stop(name)
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A full collection walks the whole model, and translation leaves it nothing to find."""
+    # Pyomo's PauseGC raises if two threads leave it out of order.
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
 def _results(model: Any, translation: Translation, result: Result) -> Results:
     results, answer = Results(), translation.model.answer(result.solution)
     results.termination_condition = _CONDITIONS[result.status]
@@ -133,6 +161,15 @@ def _results(model: Any, translation: Translation, result: Result) -> Results:
     results.extra_info.iteration_count = result.iterations
     results.extra_info.evaluation_count = result.counts.objective
     return results
+
+
+def _violates_a_constant_row(problem: Problem, options: Options) -> bool:
+    rows = problem.constraints
+    if rows is None or (simple := rows.simple) is None:
+        return False
+    offsets, lower, upper = simple.offsets, rows.lower[simple.rows], rows.upper[simple.rows]
+    violated = np.maximum(lower - offsets, offsets - upper) > options.constr_viol_tol
+    return bool(np.any(violated & (simple.slopes == 0)))
 
 
 def _solution_status(result: Result) -> SolutionStatus:
