@@ -82,9 +82,11 @@ def test_solving_and_discarding_solvers_keeps_nothing():
                 quiet_solver(valley(), tol=-1)
         del solver
         gc.collect()
+        # Python's attribute cache keeps up to a few thousand of the names that C++ looks up.
+        getattr(sys, "_clear_internal_caches", sys._clear_type_cache)()
         return sys.getallocatedblocks(), sum(type(item) is Solver for item in gc.get_objects())
 
     blocks, solvers = churn(50)
     later_blocks, later_solvers = churn(300)
     assert later_solvers == solvers
-    assert later_blocks - blocks < 300
+    assert later_blocks - blocks < 150
