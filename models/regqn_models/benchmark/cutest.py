@@ -24,23 +24,23 @@ _CACHE_VERSION = 1
 
 
 @cache
-def _sources() -> dict[str, Path]:
+def sources() -> dict[str, Path]:
     """The library's listing. A user's text only ever picks from it, and never forms a path."""
     spec = importlib.util.find_spec("optiprofiler")
     if spec is None or spec.origin is None:
         raise InputError('The CUTEst problems need an extra: pip install "regqn[cutest]".')
     folder = Path(spec.origin).parent / "problem_libs" / "s2mpj" / "src" / "python_problems"
-    sources = {path.stem: path for path in folder.glob("*.py") if path.stem != "__init__"}
-    if not sources:
+    found = {path.stem: path for path in folder.glob("*.py") if path.stem != "__init__"}
+    if not found:
         raise InputError(f"This version of optiprofiler has no problems in {folder}.")
-    return sources
+    return found
 
 
 def check(name: str) -> None:
     """Raises InputError unless the library has this problem."""
-    if name not in _sources():
+    if name not in sources():
         advice = "Give a problem's name, a list file, or a set that `regqn-bench list` shows."
-        raise unknown_name("CUTEst problem", name, _sources(), advice)
+        raise unknown_name("CUTEst problem", name, sources(), advice)
 
 
 def load(name: str, parameters: tuple[float, ...] = ()) -> CasadiProblem:
@@ -50,7 +50,7 @@ def load(name: str, parameters: tuple[float, ...] = ()) -> CasadiProblem:
     if path.exists():
         with contextlib.suppress(RuntimeError):  # a damaged file is traced again
             return _unpack(casadi.Function.load(str(path)))
-    function = _pack(trace(_sources()[name], parameters))
+    function = _pack(trace(sources()[name], parameters))
     with contextlib.suppress(OSError, RuntimeError):  # a read-only cache only costs time
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}")

@@ -1,6 +1,6 @@
 """Runs a solver through its own interface, counting its work on the same terms as the others'.
 
-Every solver gets the objective and its gradient as two compiled CasADi functions.
+Every solver evaluates the same CasADi expressions, with no conversion of arrays.
 """
 
 import time

@@ -14,7 +14,7 @@ _PANELS = {
     "gradients": "Gradient evaluations",
     "seconds": "Time",
 }
-_DASHES = ("-", "--", "-.", ":")  # with ten colours, twenty solvers each get their own style
+_DASHES = ("-", "--", "-.", ":")
 _LEGEND_COLUMNS = 5
 
 
@@ -43,7 +43,9 @@ def _draw_panel(axes: Any, comparison: Comparison, measure: str) -> None:
     # Past the last finite ratio, so that each curve ends level at its share solved.
     widest = 1.3 * ratios[np.isfinite(ratios)].max(initial=2.0)
     for index, column in enumerate(ratios.T):
-        style = {"color": f"C{index % 10}", "linestyle": _DASHES[index % len(_DASHES)]}
+        # Neighbours differ in both colour and dashes, and forty solvers all differ in one.
+        lap, colour = divmod(index, 10)
+        style = {"color": f"C{colour}", "linestyle": _DASHES[(colour + lap) % len(_DASHES)]}
         axes.step(*profile(column, widest), where="post", **style)
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}")

@@ -57,6 +57,7 @@ def from_cutest(items: Iterable[str]) -> list[Reference]:
     """Each item is a named set, the path of a list file, or NAME with optional :PARAMETERS."""
     sets, references = named_sets(), []
     for item in items:
+        cutest.sources()  # a missing extra is not the fault of a line in a list
         if item in sets or Path(item).is_file():
             references += _read_list(sets.get(item, Path(item)))
         else:

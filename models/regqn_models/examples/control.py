@@ -49,7 +49,7 @@ def shooting_problem(step: casadi.Function) -> dict[str, casadi.SX]:
 
 def run_loop(steps: int, warm_start: bool) -> History:
     step = dynamics()
-    # Pairs pay off in the next solve only if the memory holds more than one solve's worth.
+    # A warm start saves most when the memory holds the pairs of several solves.
     settings = {"warm_start": warm_start, "memory": 3 * HORIZON, "print_level": 0}
     options = {"regqn": settings, "print_time": False, "error_on_fail": True}
     solver = casadi.nlpsol("controller", "regqn", shooting_problem(step), options)

@@ -80,7 +80,7 @@ def draw(film: Matrix, obstacle: Matrix, path: Path) -> None:
     with figure(path, width=6, height=4) as canvas:
         axes = canvas.add_subplot(projection="3d")
         style = {"rcount": 101, "ccount": 101, "linewidth": 0, "antialiased": False}
-        axes.plot_surface(x, y, film, facecolors=colours, lightsource=LightSource(170, 55), **style)
+        axes.plot_surface(y, x, film, facecolors=colours, lightsource=LightSource(200, 60), **style)
         axes.set_box_aspect((1, 1, 0.45), zoom=1.15)
         axes.set_title("The film, in orange where it touches the obstacle")
 
