@@ -29,6 +29,7 @@ from regqn_backend.vectors import all_finite
 from regqn_backend.warm_start import WarmStart
 
 MAX_DESCENTS = 20
+FIRST_AUDIT = 256  # a long descent has its gradient checked at this step and each doubling
 PATIENCE_WITH_DIFFERENCES = 20  # an iteration costs n evaluations or more
 
 
@@ -125,14 +126,17 @@ class BoundedRun:
             moves = descend(self._strategy, smoothed, smoothed.iterate)
         else:
             moves = descend(self._strategy, self._evaluator, self._point)
-        for move in moves:
+        exact = differences is None and not smoothed
+        for steps, move in enumerate(moves, 1):
             previous = self._point.value
             point = smoothed.accept(move.point) if smoothed else move.point
             optimality = self._record(point, move)
             if self._test.is_met(point, optimality):
-                if differences is None and not smoothed:
+                if exact:
                     self._confirm(previous, move)
                 return Ending.MET
+            if exact and steps >= FIRST_AUDIT and steps.bit_count() == 1:
+                self._confirm(previous, move)
             self._divergence.check(point, move.proposal.length)
             if differences and differences.are_outgrown(point.x, move.proposal.length, optimality):
                 return Ending.OUTGROWN
@@ -153,7 +157,7 @@ class BoundedRun:
         return self._descend(smoothed)
 
     def _confirm(self, previous_value: float, move: Move) -> None:
-        """A wrong gradient can vanish too. A limit that cuts this check short leaves success."""
+        """A wrong gradient can vanish or crawl. A limit that cuts this check short is ignored."""
         names, tolerance = self._problem.names, self._options.tol
         try:
             check_last_step(self._evaluator, previous_value, move, self._box, names, tolerance)

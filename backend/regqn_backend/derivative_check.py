@@ -102,7 +102,8 @@ class GradientCheck:
         if not gap > allowed + self._floor:
             return None
         # Beside a pole, the given slope may hold only over a far shorter step.
-        for step in slope.step * SHORTER_STEPS:
+        small_change = 1e-6 * abs(line.value) / gap
+        for step in [*(slope.step * SHORTER_STEPS), min(small_change, slope.step)]:
             resolved = step >= line.resolution and step * gap > 100 * self._noise
             if resolved and abs(line.slope(float(step), 1) - given) < gap / 10:
                 return None

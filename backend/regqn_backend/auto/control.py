@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from regqn_backend.auto.step import MetricStep
+from regqn_backend.controls.decrease import ROUNDING_LEVEL
 from regqn_backend.controls.regularization import RegularizationControl
 from regqn_backend.loop import Proposal
 from regqn_backend.options import Options
@@ -13,8 +14,9 @@ from regqn_backend.point import Point
 # The next trial's length, as a share of the rejected one's
 SHORTEST, UNTRIED, LONGEST = 0.1, 0.25, 0.5
 NEGLIGIBLE = 0.01  # a μ that shortens the step by less than this share is dropped
-RESTART_AFTER = 12  # rejections in a row, after which the model is taken to be at fault
-GIVE_UP_AFTER = 40  # further rejections, after the restart
+CARRIED = 4.0  # the most μ that outlasts an accepted step, whose pair has corrected the model
+MAX_REJECTIONS = 12  # in a row, after which the model is taken to be at fault
+MAX_REJECTIONS_AFTER_RESTART = 40
 
 
 class AdaptiveRegularization(RegularizationControl):
@@ -24,12 +26,15 @@ class AdaptiveRegularization(RegularizationControl):
         super().__init__(options)
         self.parameter = 0.0
         self._step = step
+        self._last_restart = math.inf, math.inf  # f and ‖g‖ at the latest restart
 
     def begin(self, point: Point) -> None:
         self._decrease.begin(point)
         self._origin = point
-        self._rejections = 0
-        self._restarted = self.exhausted = False
+        self._rejections, self._allowance = 0, MAX_REJECTIONS
+        self.exhausted = False
+        if self.parameter > CARRIED:
+            self.parameter = CARRIED
 
     def accepts(self, trial: Point, proposal: Proposal) -> bool:
         if trial.value == self._origin.value and np.array_equal(trial.x, self._origin.x):
@@ -54,13 +59,19 @@ class AdaptiveRegularization(RegularizationControl):
         # At least doubles μ, as the convergence proof needs.
         self.parameter += (1 / share - 1) * max(self._step.stiffness(), self.parameter)
         self._rejections += 1
-        if self._rejections >= (GIVE_UP_AFTER if self._restarted else RESTART_AFTER):
+        if self._rejections >= self._allowance:
             self._abandon_model()
 
     def _abandon_model(self) -> None:
-        self.exhausted = self._restarted
+        """Restarts from the plain gradient, unless the latest restart has gained nothing."""
+        value, slope = self._origin.value, self._step.gradient_norm
+        last_value, last_slope = self._last_restart
+        if value + ROUNDING_LEVEL * abs(value) >= last_value and slope >= last_slope / 2:
+            self.exhausted = True
+            return
+        self._last_restart = value, slope
         self._step.restart()
-        self.parameter, self._rejections, self._restarted = 0.0, 0, True
+        self.parameter, self._rejections, self._allowance = 0.0, 0, MAX_REJECTIONS_AFTER_RESTART
 
 
 def _parabola_minimum(rise: float, slope: float) -> float:

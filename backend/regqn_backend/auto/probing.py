@@ -5,9 +5,10 @@ from collections import deque
 
 import numpy as np
 
-from regqn_backend.auto.metrics import Banded
+from regqn_backend.auto.bands import Band, BandedHessian
 from regqn_backend.auto.pattern import Pattern, full_pattern, infer_pattern
-from regqn_backend.auto.probes import BandedHessian, Prober
+from regqn_backend.auto.probes import Prober
+from regqn_backend.box import GOLDEN_RATIO
 from regqn_backend.loop import Setup
 from regqn_backend.point import Point
 from regqn_backend.problem import Mask, Vector
@@ -18,7 +19,6 @@ WINDOW, SLOW = 6, 0.1  # progress is slow if so many iterations leave this share
 PATIENCE = 3.0  # iterations between two measurements, for each evaluation that one costs
 LEAST_COST = 4.0  # a measurement also discards the pairs
 SMALL = 8  # up to this size, finding the pattern costs more than it can save
-GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly over [0, 1)
 
 
 class Probing:
@@ -51,7 +51,7 @@ class Probing:
 
     def measure(
         self, point: Point, earlier: Vector, diagonal: Vector, free: Mask | None
-    ) -> Banded | None:
+    ) -> Band | None:
         """The Hessian as a metric, unless its cost calls for a longer wait."""
         # A variable near 0 takes its size from the others, here or at an earlier iterate.
         root = np.sqrt(diagonal)
@@ -80,14 +80,14 @@ class Probing:
         if self._pattern and not self._pattern.is_full:
             self._pattern = None
 
-    def refactor(self, free: Mask) -> Banded | None:
+    def refactor(self, free: Mask) -> Band | None:
         """The metric for other free variables, once the iterations since have paid for it."""
         self._factor_age += 1
         if self._factor_age <= self._factor_cost or (free == self._factored_face).all():
             return None
         return self._factor(free)
 
-    def _factor(self, free: Mask | None) -> Banded | None:
+    def _factor(self, free: Mask | None) -> Band | None:
         self._factored_face, self._factor_age = free, 0
         return self._hessian.factor(free) if self._hessian else None
 
@@ -96,6 +96,6 @@ class Probing:
         movable = np.flatnonzero(box.lower < box.upper)
         for _ in range(1 if self._samples else 2):
             self._samples += 1
-            column = int(movable[int(self._samples * GOLDEN % 1 * movable.size)])
+            column = int(movable[int(self._samples * GOLDEN_RATIO % 1 * movable.size)])
             self._columns[column] = prober.column(column)
         return infer_pattern(self._setup.size, self._columns)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from regqn_backend.auto.metrics import Banded, Identity, Metric
+from regqn_backend.auto.bands import Band, WideBand
+from regqn_backend.auto.metrics import Identity, Metric
 from regqn_backend.auto.scaling import DiagonalEstimate
 from regqn_backend.problem import Matrix, Vector
 from regqn_backend.vectors import dot
@@ -12,8 +13,6 @@ from regqn_backend.vectors import dot
 WEIGHT = 0.2  # of the newest pair in the running averages
 MARGIN = 0.3  # the advantage needed to leave the identity: a noisy metric spoils conjugacy
 HEAD_START = 2 * MARGIN  # the advantage of a metric that comes from outside
-EAGER = 10**9  # the diagonal learns from each of this many first pairs,
-SPACING = 2  # and then from one in so many
 
 
 class MetricSelection:
@@ -26,12 +25,11 @@ class MetricSelection:
         self.diagonal = DiagonalEstimate(size)
         self._identity = Identity()
         self._work = np.empty(size)
-        self._pairs_seen = 0
         self.restart()
 
     def restart(self) -> None:
         self.metric: Metric = self._identity
-        self.band: Banded | None = None
+        self.band: Band | None = None
         self._diagonal_advantage = 0.0
         self._band_advantage = 0.0
 
@@ -39,7 +37,7 @@ class MetricSelection:
         self.diagonal.resume(entries)
         self.metric, self._diagonal_advantage = self.diagonal.metric, HEAD_START
 
-    def adopt_band(self, band: Banded) -> None:
+    def adopt_band(self, band: Band) -> None:
         self.metric = self.band = band
 
     def restore(self, factor: Matrix) -> None:
@@ -48,10 +46,10 @@ class MetricSelection:
             entries = np.square(factor[0])
             self.adopt_diagonal(entries / np.exp(np.log(entries).mean()))
         else:
-            self.adopt_band(Banded(np.asfortranarray(factor)))
+            self.adopt_band(WideBand(np.asfortranarray(factor)))
             self._band_advantage = HEAD_START
 
-    def offer(self, band: Banded, step: Vector, change: Vector) -> bool:
+    def offer(self, band: Band, step: Vector, change: Vector) -> bool:
         """Adopts a measured metric if it fits this pair better than the others have lately."""
         plain = dot(step, step) * dot(change, change)
         advantage = _log_ratio(plain, math.prod(band.squared_norms(step, change)))
@@ -65,10 +63,8 @@ class MetricSelection:
         """Takes in a pair, and returns yᵀM⁻¹y for the metric now chosen."""
         plain_norm = dot(change, change)
         plain = dot(step, step) * plain_norm
-        self._pairs_seen += 1
-        if self._pairs_seen <= EAGER or self._pairs_seen % SPACING == 0:
-            advantage = _log_ratio(plain, self.diagonal.update(step, change, self._work))
-            self._diagonal_advantage += WEIGHT * (advantage - self._diagonal_advantage)
+        advantage = _log_ratio(plain, self.diagonal.update(step, change, self._work))
+        self._diagonal_advantage += WEIGHT * (advantage - self._diagonal_advantage)
         if self.band:
             step_norm, change_norm = self.band.squared_norms(step, change)
             advantage = _log_ratio(plain, step_norm * change_norm)

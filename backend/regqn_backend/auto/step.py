@@ -52,8 +52,8 @@ class MetricStep(Step):
 
     def prepare(self, point: Point) -> None:
         self._enter(point)
-        self._gradient_norm = norm(self._gradient)
-        if self._probing.is_due(self._gradient_norm):
+        self.gradient_norm = norm(self._gradient)
+        if self._probing.is_due(self.gradient_norm):
             self._measure()
         if self._selection.band and self._free is not None:
             band = self._probing.refactor(self._free)
@@ -82,7 +82,7 @@ class MetricStep(Step):
         self._slope = slope = dot(self._gradient, step)
         self._metric_norm = self._squared_metric_norm() if parameter else 0.0
         predicted = (parameter * self._metric_norm - slope) / 2  # equation (7), in the metric
-        steepest = self._gradient_norm * length
+        steepest = self.gradient_norm * length
         proposal = Proposal(point.x + step, step, length, slope, predicted, steepest)
         return proposal if self._free is None else project_proposal(proposal, point, self._box)
 
