@@ -13,6 +13,7 @@ from regqn.ampl.solution import solution_text
 from regqn.expressions.model import Answer
 from regqn.version import __version__
 from regqn_backend.errors import InputError
+from regqn_backend.methods import METHODS
 from regqn_backend.options import DECLARATIONS
 from regqn_backend.problem import Names
 from regqn_backend.settings import resolve_options
@@ -31,12 +32,29 @@ Options are also read from the environment variable regqn_options.
 # AMPL's ways to ask for the .sol file, which is always written.
 _SOLUTION_FLAG, _SOLUTION_OPTION = "-s", "wantsol"
 _VALUES_SHOWN = 20
-_INTERRUPTED = 130  # as a shell reports SIGINT
+_INTERRUPTED, _BROKEN_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """0 if a .sol file was written, whatever it says; 1 for bad input; 2 for bad usage."""
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        status = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+        sys.stdout.flush()
+    except InputError as error:
+        # A failing status and no .sol file: only then does Pyomo show the message.
+        print(f"regqn: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("regqn: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would complain again on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
+    return status
+
+
+def _dispatch(words: list[str]) -> int:
     if words[:1] == ["build-plugin"]:
         from regqn.casadi import build
 
@@ -54,25 +72,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"regqn: {cause}\n{_USAGE}", end="", file=sys.stderr)
         return 2
     else:
-        return _run(operands[0], operands[1:], show_values="-AMPL" not in flags)
+        stub, *options = operands
+        path = Path(stub if stub.lower().endswith(".nl") else f"{stub}.nl")
+        _solve(path, options, show_values="-AMPL" not in flags)
     return 0
 
 
 def _is_number(word: str) -> bool:
     return word.lstrip("-.")[:1].isdigit()
-
-
-def _run(stub: str, words: list[str], show_values: bool) -> int:
-    # Errors go out with a failing status and no .sol file: only then does Pyomo show them.
-    try:
-        _solve(Path(stub if stub.lower().endswith(".nl") else f"{stub}.nl"), words, show_values)
-    except InputError as error:
-        print(f"regqn: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("regqn: interrupted", file=sys.stderr)
-        return _INTERRUPTED
-    return 0
 
 
 def _solve(path: Path, words: list[str], show_values: bool) -> None:
@@ -109,7 +116,10 @@ def _option_list() -> str:
     entries = []
     for name, declaration in DECLARATIONS.items():
         default = DEFAULT_OPTIONS.get(name, declaration.default)
-        facts = declaration.range + ("" if default is None else f"; default {default}")
-        text = f"{name:<{width}}{declaration.help} [{facts}]"
-        entries.append(textwrap.fill(text, 100, subsequent_indent=" " * width))
+        values = ", ".join(METHODS) if name == "method" else declaration.range or "yes, no"
+        text = f"{name:<{width}}{declaration.help} Values: {values}."
+        if default is not None:
+            text += f" Default: {default}."
+        indent = " " * width
+        entries.append(textwrap.fill(text, 100, subsequent_indent=indent, break_on_hyphens=False))
     return "\n".join(entries)

@@ -8,6 +8,7 @@ import casadi
 import numpy as np
 
 from regqn.expressions.graph import External
+from regqn.expressions.interrupts import interrupts_kept
 from regqn.expressions.structure import Structure
 from regqn_backend.problem import Indices, Objective, Problem, Vector
 
@@ -48,7 +49,8 @@ class ExternalCalls:
 
     def _wrap(self, function: Any) -> Any:
         def call(*arguments: Vector) -> Any:
-            result = function(*arguments)
+            with interrupts_kept():
+                result = function(*arguments)
             if self._failures:
                 raise self._failures.pop()
             return result

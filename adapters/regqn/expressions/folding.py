@@ -74,6 +74,8 @@ class Folding:
         return folded
 
     def _fold(self, node: Node, operation: int, operands: Sequence[Node]) -> None:
+        if self._values.keys().isdisjoint(operands) and self._causes.keys().isdisjoint(operands):
+            return
         known = [self._values.get(operand) for operand in operands]
         cause = next((self._causes[each] for each in operands if each in self._causes), None)
         if operation == casadi.OP_DIV and known[1] == 0:

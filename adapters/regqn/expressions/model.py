@@ -11,6 +11,7 @@ from regqn.expressions.branches import protect_branches
 from regqn.expressions.external import ExternalCalls
 from regqn.expressions.folding import Folding
 from regqn.expressions.graph import Graph, Node
+from regqn.expressions.interrupts import interrupts_kept
 from regqn.expressions.scalar import scalar_expressions
 from regqn.expressions.structure import Structure
 from regqn.expressions.vector import VectorBuilder
@@ -57,6 +58,12 @@ class Answer:
         }
 
 
+@dataclass(frozen=True)
+class _Compiled:
+    model: SymbolicModel
+    calls: ExternalCalls
+
+
 class AlgebraicModel:
     """Compiled at the first solve and reused by later ones, one at a time."""
 
@@ -77,9 +84,9 @@ class AlgebraicModel:
         self._graph, self._roots = graph, [objective, *rows]
         self._names, self._parameter_name = names, parameter_name
         self._sign = -1.0 if maximize else 1.0
-        self._calls = ExternalCalls()
-        self._compiled: SymbolicModel | None = None
+        self._compiled: _Compiled | None = None
 
+    @interrupts_kept()
     def problem(self, data: Data) -> Problem:
         """Raises InputError if the parameters leave an expression undefined at every point."""
         if self._compiled is None:
@@ -106,21 +113,22 @@ class AlgebraicModel:
             self._sign,
         )
 
-    def _compile(self, graph: Graph, data: Data) -> SymbolicModel:
+    def _compile(self, graph: Graph, data: Data) -> _Compiled:
         roots = protect_branches(graph, self._roots)
         structure, outputs = Structure(graph, roots), (roots[:1], roots[1:])
         vectorize = bool(graph.externals) or structure.width >= VECTOR_WIDTH
         kind = casadi.MX if vectorize else casadi.SX
         x, p = kind.sym("x", len(data.start)), kind.sym("p", len(data.parameters))
+        calls = ExternalCalls()
         if vectorize:
-            builder = VectorBuilder(structure, x, p, self._calls)
+            builder = VectorBuilder(structure, x, p, calls)
             f, g = map(builder.expression, outputs)
         else:
             f, g = scalar_expressions(graph, structure.used, outputs, x, p)
-        return SymbolicModel(casadi.Function("model", [x, p], [f, g]))
+        return _Compiled(SymbolicModel(casadi.Function("model", [x, p], [f, g])), calls)
 
-    def _bind(self, compiled: SymbolicModel, data: Data) -> Problem:
-        problem = compiled.problem(
+    def _bind(self, compiled: _Compiled, data: Data) -> Problem:
+        problem = compiled.model.problem(
             start=data.start,
             parameters=data.parameters,
             lower=data.lower,
@@ -131,7 +139,7 @@ class AlgebraicModel:
             names=self._names,
             negated=self._sign < 0,
         )
-        return self._calls.reraising(problem)
+        return compiled.calls.reraising(problem)
 
     def _undefined(self, index: int, folding: Folding, parameters: Vector) -> InputError:
         owner = f"Objective '{self._names.objective}'"

@@ -25,8 +25,6 @@ model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
 model.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)
 """
 
-posix_only = pytest.mark.skipif(os.name != "posix", reason="needs a script on PATH, or SIGINT")
-
 
 def run(script, **keywords):
     done = subprocess.run(
@@ -36,7 +34,7 @@ def run(script, **keywords):
     return done.stdout
 
 
-@posix_only
+@pytest.mark.skipif(os.name != "posix", reason="the launcher is a shell script")
 def test_by_name_with_no_import(tmp_path):
     launcher = tmp_path / "regqn"
     launcher.write_text(f'#!/bin/sh\nexec "{sys.executable}" -m regqn "$@"\n')
@@ -84,7 +82,15 @@ def test_a_solver_and_a_model_go_to_a_fresh_worker():
     assert results.problem.upper_bound < 1e-10
 
 
-@posix_only
+@pytest.fixture
+def ctrl_c_enabled():
+    """A process started in the background inherits SIGINT as ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c_enabled")
 def test_ctrl_c_stops_the_solve_and_the_solver_lives_on():
     class Interrupter(io.StringIO):
         def write(self, text):
