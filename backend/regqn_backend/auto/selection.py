@@ -61,9 +61,11 @@ class MetricSelection:
 
     def observe(self, step: Vector, change: Vector) -> float:
         """Takes in a pair, and returns yᵀM⁻¹y for the metric now chosen."""
-        plain_norm = dot(change, change)
-        plain = dot(step, step) * plain_norm
-        advantage = _log_ratio(plain, self.diagonal.update(step, change, self._work))
+        squared_length, plain_norm = dot(step, step), dot(change, change)
+        if not plain_norm:
+            return 0.0
+        plain, plain_ratio = squared_length * plain_norm, squared_length / plain_norm
+        advantage = _log_ratio(plain, self.diagonal.update(step, change, plain_ratio, self._work))
         self._diagonal_advantage += WEIGHT * (advantage - self._diagonal_advantage)
         if self.band:
             step_norm, change_norm = self.band.squared_norms(step, change)
