@@ -134,7 +134,7 @@ class MetricStep(Step):
             self._pairs.add(self._step, self._change, curvature)
 
     def save(self) -> WarmStart | None:
-        return self._pairs.save(self._selection.metric) if self._pairs.count else None
+        return self._pairs.save(self._selection.metric) if self._knows_curvature() else None
 
     def restore(self, warm_start: WarmStart) -> bool:
         if warm_start.metric is not None:
@@ -144,7 +144,10 @@ class MetricStep(Step):
             curvature = dot(self._step, self._change)
             if curvature > 0:
                 self._store(curvature, self._selection.dual_norm(self._change) / curvature)
-        return self._pairs.count > 0
+        return self._knows_curvature()
+
+    def _knows_curvature(self) -> bool:
+        return self._pairs.count > 0 or self._selection.band is not None
 
 
 def cubic_factor(before: float, after: float, slope: float, curvature: float) -> float:

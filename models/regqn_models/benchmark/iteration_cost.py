@@ -4,7 +4,7 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from regqn_models.benchmark.table import format_table
 from regqn_models.benchmark.worker import Worker, WorkerFailure
 
 _TIMED_CALLS = 30
+_FEWEST_CALLS = 10  # auto solves the problem in fewer than 30
 _REPEAT_UP_TO = 10**5  # larger runs are long enough to be steady
 
 
@@ -76,12 +77,12 @@ def _solve(solver: Solver, size: int, bounded: bool) -> tuple[float, int]:
 
     tracemalloc.reset_peak()
     before = tracemalloc.get_traced_memory()[0]
-    try:
-        result = minimize(objective, start, jac=True, bounds=bounds, method=method, options=options)
-    except _Finished:
-        steady = np.sort(objective.gaps[filling:])[:-1]  # the longest may be an interruption
-        return float(steady.mean()), tracemalloc.get_traced_memory()[1] - before
-    raise RuntimeError(f"The run ended too early to time. {result.message}")
+    with suppress(_Finished):
+        minimize(objective, start, jac=True, bounds=bounds, method=method, options=options)
+    if len(objective.gaps) < filling + _FEWEST_CALLS:
+        raise RuntimeError("The run ended too early to time.")
+    steady = np.sort(objective.gaps[filling:])[:-1]  # the longest may be an interruption
+    return float(steady.mean()), tracemalloc.get_traced_memory()[1] - before
 
 
 def compare_iterations(
