@@ -16,7 +16,7 @@ from regqn_backend.errors import InputError
 from regqn_backend.methods import METHODS
 from regqn_backend.options import DECLARATIONS
 from regqn_backend.problem import Names
-from regqn_backend.settings import resolve_options
+from regqn_backend.settings import describe_default, resolve_options
 from regqn_backend.solve import solve
 
 _USAGE = """\
@@ -115,11 +115,9 @@ def _option_list() -> str:
     width = max(map(len, DECLARATIONS)) + 2
     entries = []
     for name, declaration in DECLARATIONS.items():
-        default = DEFAULT_OPTIONS.get(name, declaration.default)
+        default = DEFAULT_OPTIONS.get(name, describe_default(name))
         values = ", ".join(METHODS) if name == "method" else declaration.range or "yes, no"
-        text = f"{name:<{width}}{declaration.help} Values: {values}."
-        if default is not None:
-            text += f" Default: {default}."
+        text = f"{name:<{width}}{declaration.help} Values: {values}. Default: {default}."
         indent = " " * width
         entries.append(textwrap.fill(text, 100, subsequent_indent=indent, break_on_hyphens=False))
     return "\n".join(entries)

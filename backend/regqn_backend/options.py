@@ -99,7 +99,10 @@ class Options:
         math.inf, "[0, inf]", "Seconds after which no evaluation starts, the first apart."
     )
     memory: int = _option(
-        5, "[1, 1000]", "The number of stored curvature pairs, or of vectors for a subspace method."
+        10,
+        "[1, 1000]",
+        "The number of stored curvature pairs, or of vectors for a subspace method. Left unset,"
+        " auto keeps more than its default below 2,000 variables, up to 40.",
     )
     nonmonotone: int = _option(
         8,

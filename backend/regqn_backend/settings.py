@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from regqn_backend.errors import InputError
+from regqn_backend.ipopt_names import translate
 from regqn_backend.methods import METHODS
 from regqn_backend.options import DECLARATIONS, Options
 
@@ -19,7 +20,7 @@ _ORDERED = [
 def resolve_options(given: Mapping[str, Any]) -> Options:
     """A value of None leaves the option at its default."""
     values = {}
-    for name, value in given.items():
+    for name, value in translate(given).items():
         if name not in DECLARATIONS:
             raise _unknown("option", name, DECLARATIONS)
         if value is not None:
@@ -37,6 +38,22 @@ def resolve_options(given: Mapping[str, Any]) -> Options:
         if larger in defaults and smaller in defaults and merged[smaller] > merged[larger]:
             raise InputError(f"Option '{smaller}' must not exceed '{larger}'.")
     return Options(**merged, given=frozenset(values))
+
+
+def method_defaults(name: str) -> dict[Any, list[str]]:
+    """Each default of an option, with the methods that have it."""
+    declaration = DECLARATIONS[name]
+    groups: dict[Any, list[str]] = {}
+    for method in METHODS.values():
+        if declaration.general or name in method.defaults:
+            default = method.defaults.get(name, declaration.default)
+            groups.setdefault(default, []).append(method.name)
+    return groups
+
+
+def describe_default(name: str) -> str:
+    defaults = method_defaults(name)
+    return str(*defaults) if len(defaults) == 1 else "by method"
 
 
 def _unknown(noun: str, name: object, known: Iterable[str]) -> InputError:

@@ -64,3 +64,11 @@ def test_defaults_are_valid_and_can_be_overridden(method):
 def test_every_parameter_belongs_to_a_method():
     taken = {name for method in METHODS.values() for name in method.defaults}
     assert {name for name, entry in DECLARATIONS.items() if not entry.general} <= taken
+
+
+def test_ipopts_names_are_translated_or_ignored_aloud():
+    assert resolve_options({"max_cpu_time": "30", "sb": "yes"}).time_limit == 30
+    assert resolve_options({"memory": 7, "limited_memory_max_history": 3}).memory == 7
+    with pytest.warns(UserWarning, match="linear_solver, mu_strategy"):
+        options = resolve_options({"mu_strategy": "adaptive", "linear_solver": "ma27"})
+    assert options == resolve_options({})

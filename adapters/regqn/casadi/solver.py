@@ -13,7 +13,7 @@ from regqn_backend.methods import METHODS
 from regqn_backend.options import DECLARATIONS
 from regqn_backend.problem import Vector
 from regqn_backend.result import Result
-from regqn_backend.settings import resolve_options
+from regqn_backend.settings import describe_default, resolve_options
 from regqn_backend.solve import solve
 from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
@@ -134,11 +134,11 @@ def documentation() -> str:
         "regqn: a limited-memory quasi-Newton solver. It needs first derivatives only.",
         "",
         'Options go in the dictionary "regqn", or in the third argument of Opti.solver.',
-        "A method may have defaults of its own.",
         "",
     ]
     for name, option in DECLARATIONS.items():
-        facts = option.kind.__name__, option.range, f"default {_DEFAULTS.get(name, option.default)}"
+        default = _DEFAULTS.get(name, describe_default(name))
+        facts = option.kind.__name__, option.range, f"default {default}"
         lines += [f"{name} ({'; '.join(filter(None, facts))})", _paragraph(option.help)]
     lines += ["", "Methods:", ""]
     for name, method in METHODS.items():

@@ -8,6 +8,7 @@ from regqn_backend.controls.wolfe import WolfeControl
 from regqn_backend.loop import Setup, Strategy
 
 AUTO_DEFAULTS = {
+    "memory": 10,
     "nonmonotone": 8,
     "mu_decrease": 0.25,
     "accept_ratio": 1e-4,

@@ -14,7 +14,7 @@ from regqn_backend.steps.active_set import project_proposal
 from regqn_backend.vectors import TINY, add_multiple, dot, largest, norm, scale
 from regqn_backend.warm_start import WarmStart
 
-FEWEST_PAIRS, MOST_PAIRS = 10, 40
+MOST_PAIRS = 40
 CACHED_NUMBERS = 20_000  # pairs cost little while S stays this small
 FLAT = 1e-14  # curvature below this share of the slope counts as none
 DAMPING = 0.2  # the share of the model's curvature kept along a step that found none
@@ -28,7 +28,7 @@ class MetricStep(Step):
     def __init__(self, setup: Setup, selection: MetricSelection) -> None:
         size, memory = setup.size, setup.options.memory
         if "memory" not in setup.options.given:
-            memory = min(max(CACHED_NUMBERS // max(size, 1), FEWEST_PAIRS), MOST_PAIRS)
+            memory = min(max(CACHED_NUMBERS // max(size, 1), memory), MOST_PAIRS)
         self._box = setup.box
         self._pairs = InverseBfgs(size, memory)
         self._selection = selection

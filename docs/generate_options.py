@@ -1,0 +1,72 @@
+"""Writes options.md from the options' declarations: `python docs/generate_options.py`."""
+
+from pathlib import Path
+
+from regqn_backend.methods import METHODS
+from regqn_backend.options import DECLARATIONS, Declaration
+from regqn_backend.settings import method_defaults
+
+TEMPLATE = """\
+<!-- Written by generate_options.py from backend/regqn_backend/options.py. -->
+
+# Options
+
+An option means the same in every interface.
+
+| interface | how to set one |
+| --- | --- |
+| [Pyomo](pyomo.md) | `solver.solve(model, options={{"tol": 1e-8}})` |
+| [CasADi](casadi.md) | `nlpsol("s", "regqn", nlp, {{"regqn": {{"tol": 1e-8}}}})` |
+| [SciPy](scipy.md) | `regqn.minimize(fun, x0, options={{"tol": 1e-8}})` |
+| [Command line](command-line.md) | `regqn model.nl tol=1e-8` |
+
+Text such as `"1e-8"` or `"yes"` is converted. An unknown name is an error that suggests the nearest
+one. Some names of Ipopt and L-BFGS-B [are understood too](migrating.md).
+
+## For every method
+
+{general}
+
+`print_level` defaults to 2 in CasADi, on the command line, and in Pyomo with `tee`.
+
+## Parameters of the methods
+
+Each [method](methods.md) starts with its paper's values, and refuses a parameter that it lacks.
+
+{parameters}
+"""
+
+
+def _value(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value).lower()
+
+
+def _defaults(option: Declaration) -> str:
+    groups = method_defaults(option.name)
+    if option.general and len(groups) == 1:
+        return _value(*groups)
+    return "<br>".join(
+        f"{_value(value)}: " + ", ".join(f"`{name}`" for name in names)
+        for value, names in groups.items()
+    )
+
+
+def _table(general: bool) -> str:
+    rows = ["| option | meaning | values | default |", "| --- | --- | --- | --- |"]
+    for name, option in DECLARATIONS.items():
+        if option.general == general:
+            values = option.range or "true, false"
+            if name == "method":
+                values = f"[{len(METHODS)} names](methods.md)"
+            elif option.kind is int:
+                values = f"whole, {values}"
+            rows.append(f"| `{name}` | {option.help} | {values} | {_defaults(option)} |")
+    return "\n".join(rows)
+
+
+def page() -> str:
+    return TEMPLATE.format(general=_table(True), parameters=_table(False))
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("options.md").write_text(page(), encoding="utf-8")
