@@ -3,21 +3,23 @@
 import math
 
 from regqn_backend.constrained.penalty import PenaltyPoint
-from regqn_backend.constrained.scaling import Scales
+from regqn_backend.constrained.scaling import Scales, variable_sizes
 from regqn_backend.constrained.structured import StructuredStep
-from regqn_backend.constrained.tune import T
 from regqn_backend.controls.decrease import Decrease
 from regqn_backend.loop import Control, Proposal
 from regqn_backend.noise import NOISE_BAND
 from regqn_backend.point import Point
-from regqn_backend.vectors import dot
+from regqn_backend.vectors import dot, largest
 
 ACCEPT_RATIO = 1e-4
-GOOD_RATIO = T("GOOD", 0.5)
-INCREASE = T("INC", 4.0)
-DECREASE = T("DEC", 0.1)
+GOOD_RATIO = 0.5
+INCREASE = 4.0
+DECREASE = 0.1
 MAX_TRIALS = 40
+NEGLIGIBLE = 1e-14  # a relative step that is little more than the rounding of x
 ROUNDING_BAND = 100.0  # times the expected rounding error
+UNMEASURABLE = 1e-10  # times that band: a decrease that even the gradients cannot confirm
+FIRST_MU = 1e-8  # of the objective's scale, after a subproblem that rounding has spoilt
 
 
 class StructuredControl(Control):
@@ -28,7 +30,7 @@ class StructuredControl(Control):
         self._step = step
         self._scales = scales
         self._noise = noise
-        self._decrease = Decrease(T("NM", 0))
+        self._decrease = Decrease(window=0)
 
     def begin(self, point: Point) -> None:
         assert isinstance(point, PenaltyPoint)
@@ -41,18 +43,20 @@ class StructuredControl(Control):
         """Within rounding, even a step that promises nothing brings better multipliers."""
         if proposal is not None and proposal.predicted > -self._band:
             return True
-        self._increase(1e-8 * self._scales.objective)
+        self._increase(FIRST_MU * self._scales.objective)
         return False
 
     def accepts(self, trial: Point, proposal: Proposal) -> bool:
         actual, predicted = self._decrease.actual(trial, proposal), proposal.predicted
+        negligible = largest(proposal.step / variable_sizes(trial.x)) <= NEGLIGIBLE
         if max(abs(actual), predicted) <= self._band and trial.is_usable():
             # The trapezoidal rule is free of φ's rounding, but not of that in x.
             actual = -(proposal.slope + dot(trial.gradient, proposal.step)) / 2
-            if predicted < T("BLIND", 1e-10) * self._band:
+            if predicted < UNMEASURABLE * self._band or negligible:
                 actual = math.inf
         if not (actual > ACCEPT_RATIO * predicted and trial.is_usable()):
-            self._increase(self._step.stiffness * T("JUMP", 1.0))
+            self._increase(self._step.stiffness)
+            self.exhausted |= negligible
             return False
         if actual > GOOD_RATIO * predicted:
             self.parameter *= DECREASE

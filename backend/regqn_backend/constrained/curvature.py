@@ -5,15 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regqn_backend.constrained.tune import T
+from regqn_backend.constrained.diagonal import InitialMatrix
 from regqn_backend.pairs import PairStore
 from regqn_backend.problem import Matrix, Vector
-from regqn_backend.vectors import all_finite, dot, norm
+from regqn_backend.vectors import TINY, dot, norm
 from regqn_backend.warm_start import WarmStart
 
-DAMPING = T(
-    "DAMP", 0.2
-)  # a pair keeps at least this share of the model's curvature along it (Powell)
+DAMPING = 0.2  # the least share of the model's curvature that a pair keeps (Powell)
 MIN_SHARE = 1e-12  # of the diagonal's curvature; below it, rounding decides the model's
 
 
@@ -32,77 +30,55 @@ class Hessian(NamedTuple):
 
 
 class Curvature:
-    """The initial matrix is γ diag(1/size²), so γ has the objective's units."""
-
     def __init__(self, size: int, memory: int) -> None:
-        self.gamma = 0.0  # until the first step or pair
+        self._size = size
         self._pairs = PairStore(size, memory)
+        self._initial = InitialMatrix(size)
 
     def clear(self) -> None:
-        self.gamma = 0.0
         self._pairs.clear()
+        self._initial = InitialMatrix(self._size)
 
     @property
-    def learnt(self) -> float:
-        """γ, if it comes from a pair."""
-        return self.gamma if self._pairs.count else 0.0
+    def gamma(self) -> float:
+        """The typical curvature, in the objective's units. 0 until a pair has shown one."""
+        return self._initial.gamma
 
-    def hessian(self, sizes: Vector) -> Hessian:
+    def hessian(self, guess: Vector) -> Hessian:
         """The updates unrolled. Unlike the compact form, this bears more pairs than variables."""
-        pairs, diagonal = self._pairs, self.gamma / sizes**2
-        if T("DIAG", 0.0) and pairs.count:
-            s2 = (pairs.vectors[0::2] ** 2).sum(axis=0)
-            y2 = (pairs.vectors[1::2] ** 2).sum(axis=0)
-            k = T("DIAG", 0.0)
-            diagonal = np.clip(np.sqrt(y2 / np.maximum(s2, 1e-300)), diagonal / k, diagonal * k)
+        pairs, diagonal = self._pairs, self._initial.diagonal if self.gamma else guess
         factors, signs = np.empty_like(pairs.vectors), np.resize([-1.0, 1.0], 2 * pairs.count)
         used = 0
         for slot in pairs.order.tolist():
             step, change = pairs.vectors[2 * slot], pairs.vectors[2 * slot + 1]
             image = Hessian(diagonal, factors[:used], signs[:used]).times(step)
-            modelled = dot(step, image)
-            if modelled > MIN_SHARE * dot(step * diagonal, step):
+            modelled, measured = dot(step, image), dot(step, change)
+            if measured > 0 and modelled > MIN_SHARE * dot(step * diagonal, step):
                 factors[used] = image / math.sqrt(modelled)
-                factors[used + 1] = change / math.sqrt(dot(step, change))
+                factors[used + 1] = change / math.sqrt(measured)
                 used += 2
         return Hessian(diagonal, factors[:used], signs[:used])
 
     def learn(self, step: Vector, change: Vector, hessian: Hessian, sizes: Vector) -> None:
-        """`hessian` is the model that gave the step."""
+        """`hessian` is the model that gave the step. Before the first pair it is only a guess."""
         image = hessian.times(step)
         measured, modelled = dot(step, change), dot(step, image)
-        trusted = measured >= DAMPING * modelled or (measured > 0 and not self._pairs.count)
-        if T("TRUST", 0.0) and measured > T("TRUST", 0.0) * norm(step / sizes) * norm(
-            change * sizes
-        ):
-            trusted = True
-        if not trusted:
-            if not modelled > 0:
-                return
+        if measured < DAMPING * modelled and (self._pairs.count or measured <= 0) and modelled > 0:
             share = (1 - DAMPING) * modelled / (modelled - measured)
-            change = share * change + (1 - share) * image
-        self._add(step, change, sizes)
+            damped = share * change + (1 - share) * image
+            self._add(step, damped, change if self.gamma else damped, sizes)
+        else:
+            self._add(step, change, change, sizes)
 
-    def _add(self, step: Vector, change: Vector, sizes: Vector) -> None:
-        length, curvature = norm(step), dot(step, change)
-        if not (length > 0 and all_finite(change) and curvature > 0):
-            return
-        scaled = norm(step / sizes)
-        mode = T("GAMMA", 0)
-        gamma = curvature / scaled / scaled
-        if mode == 1:
-            gamma = norm(change * sizes) / scaled
-        if mode == 2:
-            gamma = norm(change * sizes) ** 2 / curvature
-        if T("KEEP", 0) and self._pairs.count and self._pairs.count < self._pairs.capacity:
-            gamma = min(gamma, self.gamma) if T("KEEP", 0) == 1 else self.gamma
-        if 1e-100 < gamma < 1e100:
-            self.gamma = gamma
+    def _add(self, step: Vector, change: Vector, measured: Vector, sizes: Vector) -> None:
+        length = norm(step)
+        if dot(step, change) > 0 and TINY < norm(change) / length < 1 / TINY:
             self._pairs.add(step, change, length)
+            self._initial.learn(step, measured, sizes, overestimated=measured is not change)
 
     def save(self) -> WarmStart | None:
         return self._pairs.save()
 
     def restore(self, warm_start: WarmStart, sizes: Vector) -> None:
         for step, change in warm_start.pairs():
-            self._add(step, change, sizes)
+            self._add(step, change, change, sizes)

@@ -11,7 +11,6 @@ from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
 from regqn_backend.constrained.scaling import Scales
 from regqn_backend.constrained.structured import StructuredStep
-from regqn_backend.constrained.tune import T
 from regqn_backend.loop import Move, Setup, Strategy, descend
 from regqn_backend.methods import build_strategy
 from regqn_backend.noise import SmoothedOracle
@@ -21,8 +20,12 @@ from regqn_backend.stopping import PATIENCE, Stagnation
 from regqn_backend.vectors import dot, largest
 from regqn_backend.warm_start import WarmStart
 
+MEMORY = 10
 SMALL_MODEL = 200  # variables; up to here a longer memory costs next to nothing
-SMALL_MODEL_MEMORY = T("MEM", 30)
+SMALL_MODEL_MEMORY = 30
+STRUCTURED_PATIENCE = 20
+SETTLED = 0.1  # the inner error that is left, beside the change that the multipliers call for
+LOOSEST_ERROR = 1e-2  # of a scaled gradient
 
 
 class Iterate(NamedTuple):
@@ -39,6 +42,7 @@ class InnerSolver(ABC):
     first_penalty: float  # of the scaled problem
     penalty_growth: float
     max_penalty: float
+    max_shift: float  # λ/ρ, scaled: how far the multipliers may move a row's limit
     feasibility_penalty: float  # for a scaled violation of 1, when there is no objective
     contraction: float  # of the violation from one settled point to the next, or ρ grows
     curvature = 0.0  # of the Lagrangian, in the variables' sizes, if it is known
@@ -61,16 +65,17 @@ class InnerSolver(ABC):
 class StructuredSolver(InnerSolver):
     """Knows ρJᵀJ, so a large ρ costs it little."""
 
-    first_penalty = T("RHO", 1e3)
-    penalty_growth = T("GROW", 30.0)
-    max_penalty = T("MAXRHO", 1e14)
-    feasibility_penalty = T("FEAS", 1e6)
-    contraction = T("CONTR", 0.02)
+    first_penalty = 1e5
+    penalty_growth = 30.0
+    max_penalty = 1e14
+    max_shift = 1e-2
+    feasibility_penalty = 1e6
+    contraction = 0.02
 
     def __init__(self, model: Model, options: Options, factorizer: Factorizer) -> None:
         size, memory = len(model.box.lower), options.memory
-        if size <= SMALL_MODEL and "memory" not in options.given:
-            memory = max(memory, SMALL_MODEL_MEMORY)
+        if "memory" not in options.given:
+            memory = SMALL_MODEL_MEMORY if size <= SMALL_MODEL else MEMORY
         self._curvature = Curvature(size, memory)
         self._step = StructuredStep(self._curvature, factorizer)
         self._mu = 0.0
@@ -79,25 +84,26 @@ class StructuredSolver(InnerSolver):
         step, origin = self._step, penalty.at(start)
         step.aim(penalty, scales)
         control = StructuredControl(step, scales, self._mu, _noise(penalty.model))
-        stagnation = Stagnation(T("PAT", 20))
+        stagnation = Stagnation(STRUCTURED_PATIENCE)
         for move in descend(Strategy(step, control), penalty, origin):
             point, multipliers = move.point, step.multipliers
             assert isinstance(point, PenaltyPoint)
             self._mu = control.parameter
             update = multipliers - penalty.multipliers
-            settled = step.unsettled <= T("SETTLE", 0.1) * dot(update / penalty.weights, update)
+            settled = step.unsettled <= SETTLED * dot(update / penalty.weights, update)
             try:
                 yield Iterate(move, point, multipliers, settled)
             except GeneratorExit:
                 step.learn(origin, point, move.proposal)  # the loop would, if it went on
                 raise
             finally:
-                self.curvature = self._curvature.learnt
+                self.curvature = self._curvature.gamma
             gradient = point.sample.lagrangian_gradient(multipliers, penalty.with_objective)
             optimality = penalty.model.box.optimality(point.x, gradient)
             if not move.proposal.length or stagnation.has_set_in(point.value, optimality):
-                return
+                break
             origin = point
+        self._mu = 0.0  # a stall drives it up
 
     def forget(self) -> None:
         self._curvature.clear()
@@ -113,11 +119,12 @@ class StructuredSolver(InnerSolver):
 class MethodSolver(InnerSolver):
     """Any method for bounds, on gradients alone. A large ρ slows it, so ρ grows with care."""
 
-    first_penalty = T("FRHO", 10.0)
-    penalty_growth = T("FGROW", 10.0)
+    first_penalty = 10.0
+    penalty_growth = 10.0
     max_penalty = 1e12
+    max_shift = 100.0
     feasibility_penalty = 1.0
-    contraction = T("FCONTR", 0.5)
+    contraction = 0.5
 
     def __init__(self, model: Model, options: Options) -> None:
         self._model = model
@@ -142,9 +149,7 @@ class MethodSolver(InnerSolver):
             gradient = box.projected_gradient(point.x, point.gradient * sizes**2 / scales.objective)
             residuals = (point.multipliers - penalty.multipliers) / penalty.weights
             error = largest(gradient / sizes)
-            settled = error <= min(
-                T("FCAP", 1e-2), T("FSETTLE", 0.3) * largest(residuals / scales.rows)
-            )
+            settled = error <= min(LOOSEST_ERROR, SETTLED * largest(residuals / scales.rows))
             yield Iterate(move, point, point.multipliers, settled)
             if stagnation.has_set_in(move.point.value, error):
                 return

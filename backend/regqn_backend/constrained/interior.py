@@ -6,15 +6,14 @@ wrong. The unknowns z are the step d and a slack s for each row, with Jd − s =
 
 import numpy as np
 
-from regqn_backend.constrained.kkt import STATS, Solver
+from regqn_backend.constrained.kkt import Solver
 from regqn_backend.constrained.quadratic import Answer, Quadratic, without_wrong_signs
-from regqn_backend.constrained.tune import T
 from regqn_backend.problem import Vector
 from regqn_backend.vectors import all_finite, dot, largest
 
 MAX_ITERATIONS = 60
 TO_BOUNDARY = 0.995
-REDUCTION = T("IPRED", 1e-12)  # of the complementarity and of the residuals
+REDUCTION = 1e-12  # of the complementarity and of the residuals
 
 Direction = tuple[Vector, Vector, Vector, Vector]  # of z, y, the gaps and their duals
 
@@ -46,12 +45,11 @@ class InteriorPoint:
         return self._sides * (self._limits - self._z[self._owners])
 
     def _gather(self, values: Vector) -> Vector:
-        return np.bincount(self._owners, values, self._z.size)
+        return np.bincount(self._owners, values, self._z.size).astype(float, copy=False)
 
     def solve(self) -> Answer | None:
         if not self._owners.size:
             return None
-        STATS["interior"] += 1
         active = np.zeros(self._owners.size, bool)
         first, residual = dot(self._gaps, self._duals), 1.0
         for _ in range(MAX_ITERATIONS):

@@ -6,6 +6,7 @@ and a large ρ does not round H away. The matrix is quasi-definite, so any pivot
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -16,7 +17,6 @@ from scipy.sparse.linalg import splu
 
 from regqn_backend.constrained.curvature import Hessian
 from regqn_backend.constrained.ordering import affordable_ordering
-from regqn_backend.constrained.tune import T
 from regqn_backend.problem import Indices, Mask, SparseMatrix, Vector
 from regqn_backend.vectors import largest
 
@@ -24,14 +24,11 @@ ALWAYS_DENSE = 200  # variables and rows together
 NEVER_DENSE = 3000
 DENSE_ADVANTAGE = 10  # LAPACK does this many operations in the time that SuperLU does one
 GROWTH = 1.1  # of the Jacobian's pattern, after which it is analysed again
-MIN_PIVOT = T(
-    "PIV", 1e-14
-)  # of H beside ρJᵀJ, for elimination without pivoting to keep a digit or two
+MIN_PIVOT = 1e-14  # of H beside ρJᵀJ, or elimination without pivoting keeps no digit
 MAX_REFINEMENTS = 5
 REFINED = 1e-9  # after a correction this small, the next would be lost in rounding
 
 Solver: TypeAlias = Callable[[Vector], Vector]
-STATS = {"factor": 0, "interior": 0}
 
 
 class Factorizer:
@@ -46,7 +43,7 @@ class Factorizer:
         """Whether this Jacobian is affordable. A dense one may show more entries as x moves."""
         size = sum(jacobian.shape)
         if size > ALWAYS_DENSE and self.affordable:
-            entries = jacobian.nnz if sparse.issparse(jacobian) else np.count_nonzero(jacobian)
+            entries = jacobian.nnz if sparse.issparse(jacobian) else int(np.count_nonzero(jacobian))
             if entries > GROWTH * self._entries:
                 self._entries, ordering = entries, affordable_ordering(jacobian)
                 self.affordable = ordering is not None
@@ -63,7 +60,7 @@ class Factorizer:
         return SparseSystem(jacobian, hessian, self._order)
 
 
-class System:
+class System(ABC):
     """One Jacobian and one Hessian, to be factored for several shifts and active sets."""
 
     def __init__(self, jacobian: SparseMatrix, hessian: Hessian) -> None:
@@ -76,7 +73,6 @@ class System:
 
     def factor(self, shift: Vector, softness: Vector, included: Mask) -> Solver:
         """For H = hessian + diag(shift). Solutions are 0 where not included, NaN if singular."""
-        STATS["factor"] += 1
         hessian, jacobian, size = self.hessian.shifted(shift), self.jacobian, shift.size
         rough = self._factor(np.concatenate([hessian.diagonal, -softness]), included)
 
@@ -104,8 +100,9 @@ class System:
 
         return solve
 
+    @abstractmethod
     def _factor(self, diagonal: Vector, included: Mask) -> Solver:
-        raise NotImplementedError
+        """Unrefined, for the whole matrix's diagonal less the Hessian's low-rank part."""
 
 
 class DenseSystem(System):

@@ -12,7 +12,7 @@ from regqn_backend.box import Box
 from regqn_backend.constrained.simple_rows import RowBounds, violations
 from regqn_backend.differences import Differences
 from regqn_backend.errors import InputError
-from regqn_backend.evaluator import Evaluator, _vector as checked_vector
+from regqn_backend.evaluator import Evaluator, checked_vector
 from regqn_backend.point import Point
 from regqn_backend.problem import Constraints, Names, SparseMatrix, Vector
 from regqn_backend.vectors import all_finite, dot
@@ -113,6 +113,7 @@ class Model:
         return self.all_values(x)[self.rows]
 
     def jacobian(self, sample: Sample) -> SparseMatrix:
+        matrix: SparseMatrix
         if self.differences is not None:
             matrix = self.differences.derivative(self.values, sample.x, sample.values).T
             matrix = np.ascontiguousarray(matrix)

@@ -30,7 +30,7 @@ class Candidate:
 
     def excess_over(self, other: "Candidate", scales: Scales) -> float:
         """How much higher an exact penalty function is here than there."""
-        prices = 2 * np.minimum(np.abs(self.multipliers), np.abs(other.multipliers))
+        prices = 2 * np.maximum(np.abs(self.multipliers), np.abs(other.multipliers))
         prices += scales.objective / scales.rows
         ours, theirs = self.sample, other.sample
         change = ours.objective.value - theirs.objective.value

@@ -11,15 +11,14 @@ from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.constrained.optimality import Candidate, Judge
 from regqn_backend.constrained.penalty import Penalty
 from regqn_backend.constrained.scaling import measure_scales
-from regqn_backend.constrained.tune import T
 from regqn_backend.loop import Move
 from regqn_backend.problem import Vector
 from regqn_backend.vectors import EPSILON, largest
 
 MAX_MULTIPLIER = 1e12  # of the scaled problem: the safeguard
 MAX_RESCALINGS = 50  # so that in the end the method works on one fixed problem
-RECORD = T("RECORD", 0.3)  # an error this much below all earlier ones earns an update of λ
-MAX_IDLE = T("IDLE", 4)  # inner solves in a row that bring no progress
+RECORD = 0.3  # an error this much below all earlier ones earns an update of λ
+MAX_IDLE = 4  # inner solves in a row that bring no progress
 ROUNDING = 100 * EPSILON  # of a scaled residual
 FINAL_PENALTY = 1e9  # makes the step Newton's on the active set
 TIGHTENING = 1e3
@@ -36,6 +35,7 @@ class MultiplierMethod:
         self._judge = judge
         self._solvers = solvers
         self._rescalings = 0
+        self._wild_violation = 10 * max(1.0, self.scales.violation(start))
 
     def search(self, start: Candidate) -> Generator[tuple[Move, Candidate], None, None]:
         """Every iterate, until neither new multipliers nor a larger ρ bring progress."""
@@ -76,7 +76,7 @@ class MultiplierMethod:
                 previous = math.inf
 
     def final_step(self, start: Candidate) -> tuple[Move, Candidate] | None:
-        """One structured step with a very large ρ, whatever the method. None if it cannot be had."""
+        """One structured step with a very large ρ, whatever the method, if one can be had."""
         solver: StructuredSolver | None
         if isinstance(self.inner, StructuredSolver):
             solver = self.inner
@@ -108,7 +108,9 @@ class MultiplierMethod:
 
     def _penalty(self, multipliers: Vector, parameter: float) -> Penalty:
         scales = self.scales
-        limit = MAX_MULTIPLIER * scales.objective / scales.rows
+        limit = (
+            min(MAX_MULTIPLIER, self.inner.max_shift * parameter) * scales.objective / scales.rows
+        )
         safe = np.clip(np.nan_to_num(multipliers), -limit, limit)
         return Penalty(self._model, safe, scales.weights(parameter))
 
@@ -116,6 +118,8 @@ class MultiplierMethod:
         """Measures the scales again; returns whether they had drifted far enough to be replaced."""
         if self._rescalings >= MAX_RESCALINGS:
             return False
+        if self.scales.violation(sample) > self._wild_violation:
+            return False  # larger scales would only excuse it
         # The curvature grows with the multipliers and those with ρ, so it must never raise ρ.
         curvature = min(self.inner.curvature or math.inf, self.scales.objective)
         scales = measure_scales(self._model, sample, curvature)

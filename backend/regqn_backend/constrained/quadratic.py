@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from regqn_backend.constrained.curvature import Hessian
 from regqn_backend.constrained.kkt import Solver, System
-from regqn_backend.constrained.tune import T
 from regqn_backend.problem import Vector
 from regqn_backend.vectors import all_finite, largest
 
+MAX_SETBACKS = 1
 SLACK = 1e-13  # relative; without it, rounding makes a degenerate row flip for ever
 
 Sides: TypeAlias = NDArray[np.int8]  # −1 at the lower limit, 1 at the upper, 0 between
@@ -64,7 +64,7 @@ class ActiveSet:
             if not changes:
                 return without_wrong_signs(quadratic, answer)
             setbacks += changes >= fewest
-            if setbacks > T("SETBACKS", 1):
+            if setbacks > MAX_SETBACKS:
                 break
             fewest, sides = min(fewest, changes), revised
         return None

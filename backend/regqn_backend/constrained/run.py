@@ -122,13 +122,15 @@ class ConstrainedRun:
                 history.record(candidate, move, method.scales)
                 if self._is_met(candidate):
                     return True
-                self._watch.check(candidate.sample, move.proposal.length)
+                sample, length = candidate.sample, move.proposal.length
+                self._watch.check(sample, length)
                 self._monitor.check_iteration_limit()
-                x, optimality = candidate.sample.x, candidate.optimality
-                feasible = self._judge.is_feasible(candidate)
-                if differences and feasible:
-                    if differences.are_outgrown(x, move.proposal.length, optimality):
-                        return True
+                if (
+                    differences
+                    and self._judge.is_feasible(candidate)
+                    and differences.are_outgrown(sample.x, length, candidate.optimality)
+                ):
+                    return True
         self._watch.check(history.current.sample, None)
         return False
 

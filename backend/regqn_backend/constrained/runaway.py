@@ -9,7 +9,9 @@ from regqn_backend.errors import StopSolve
 from regqn_backend.point import Point
 from regqn_backend.problem import Vector
 from regqn_backend.status import Status
+from regqn_backend.vectors import largest
 
+FAR_STEP = 1e14  # times the start's size: from here on, rounding swamps the rows' limits
 FAR_VIOLATION = 1e-9  # relative to the size of a row's terms, as rounding is
 
 
@@ -28,6 +30,7 @@ class RunawayWatch:
     def __init__(self, model: Model, start: Sample) -> None:
         self._model = model
         self._divergence = Divergence(self, model.box, start.objective, model.names)
+        self._far = FAR_STEP * max(1.0, largest(start.x))
         self._probed = False
 
     def evaluate(self, x: Vector) -> Point:
@@ -38,9 +41,9 @@ class RunawayWatch:
         """Call it at each iterate, and with no length at a stall."""
         self._probed = False
         try:
-            if step_length is None:
+            if step_length is None or step_length > self._far:
                 self._divergence.check_stall(sample.objective)
-            else:
+            if step_length is not None:
                 self._divergence.check(sample.objective, step_length)
         except StopSolve as stop:
             if stop.status is not Status.UNBOUNDED:

@@ -6,13 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from regqn_backend.constrained.model import Model, Sample
-from regqn_backend.constrained.tune import T
 from regqn_backend.problem import SparseMatrix, Vector
 from regqn_backend.vectors import EPSILON, TINY, dot, largest
 
 PROBES = 3  # directions that estimate the rows' gradients when there is no Jacobian
 PROBE_LENGTH = 1e-6
-DRIFT = T("DRIFT", 30.0)  # a scale that is off by less than this factor is kept
+DRIFT = 30.0  # a scale that is off by less than this factor is kept
 
 
 @dataclass(frozen=True)
@@ -41,12 +40,14 @@ class Scales:
         return bool(ratios.max() > DRIFT**2 or ratios.min() < DRIFT**-2)
 
 
+def variable_sizes(x: Vector) -> Vector:
+    return np.maximum(1.0, np.abs(x))
+
+
 def measure_scales(model: Model, sample: Sample, curvature: float = 0.0) -> Scales:
     """`curvature`, in the variables' sizes, stands in for a gradient that has vanished."""
     box = model.box
-    sizes = np.maximum(1.0, np.abs(sample.x))
-    if T("FLAT", 0):
-        sizes = np.full(sizes.size, sizes.max(initial=1.0))
+    sizes = variable_sizes(sample.x)
     moves = sizes * (box.lower < box.upper)
     if model.has_jacobian:
         slopes = _row_maxima(sample.jacobian, moves)

@@ -10,19 +10,17 @@ from regqn_backend.constrained.interior import InteriorPoint
 from regqn_backend.constrained.kkt import Factorizer, System
 from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
 from regqn_backend.constrained.quadratic import ActiveSet, Answer, Quadratic, Sides
-from regqn_backend.constrained.scaling import Scales
-from regqn_backend.constrained.tune import T
+from regqn_backend.constrained.scaling import Scales, variable_sizes
 from regqn_backend.loop import Proposal, Step
 from regqn_backend.point import Point
 from regqn_backend.problem import Vector
 from regqn_backend.vectors import all_finite, dot, norm
 
-ATTEMPTS = T("ATT", 12)  # of the active set, before the interior-point method takes over
+ATTEMPTS = 12  # of the active set, before the interior-point method takes over
 CLEANUPS = 4  # of the active set after that, and for a correction
-MAX_CORRECTIONS = T("SOC", 6)
-TOLERATED_HARM = T(
-    "HARM", 0.1
-)  # the share of the predicted decrease that the rows' bending may cost
+MAX_CORRECTIONS = 6
+TOLERATED_HARM = 0.1
+# the share of the predicted decrease that the rows' bending may cost
 
 
 class StructuredStep(Step):
@@ -38,6 +36,7 @@ class StructuredStep(Step):
         self._penalty: Penalty
         self._scales: Scales
         self._point: PenaltyPoint
+        self._sizes: Vector
         self._residuals: Vector
         self._hessian: Hessian
         self._system: System | None = None
@@ -49,9 +48,8 @@ class StructuredStep(Step):
         assert isinstance(point, PenaltyPoint)
         self._point = point
         self._residuals = self._penalty.residuals(point.sample.values)
-        if not self._curvature.gamma:
-            self._curvature.gamma = self._scales.objective * T("G0", 1.0)
-        self._hessian = self._curvature.hessian(self._scales.variables)
+        self._sizes = variable_sizes(point.x)
+        self._hessian = self._curvature.hessian(self._scales.objective / self._sizes**2)
         self._system = self._factorizer.system(point.sample.jacobian, self._hessian)
         if self._sides is None:
             box = self._penalty.model.box
@@ -79,7 +77,7 @@ class StructuredStep(Step):
         predicted = -(dot(quadratic.gradient, step) + bend / 2 + rise)
         if not (step.any() and math.isfinite(predicted)):
             return Proposal(x, step, 0.0, 0.0, 0.0, 0.0) if all_finite(step) else None
-        length = norm(step / self._scales.variables)
+        length = norm(step / self._sizes)
         self.stiffness = abs(predicted) / length / length
         x, harm = self._corrected(quadratic, active_set, x, TOLERATED_HARM * abs(predicted))
         self.unsettled = bend + dot(step * quadratic.shift, step) + harm
@@ -92,12 +90,12 @@ class StructuredStep(Step):
         gradient = point.sample.objective.gradient
         return Quadratic(
             system,
-            np.maximum(mu / scales.variables**2, system.least_shift(penalty.weights)),
+            np.maximum(mu / self._sizes**2, system.least_shift(penalty.weights)),
             gradient if penalty.with_objective else np.zeros_like(gradient),
             penalty.weights,
             np.concatenate([model.box.lower - point.x, model.lower - values - penalty.shifts]),
             np.concatenate([model.box.upper - point.x, model.upper - values - penalty.shifts]),
-            np.concatenate([scales.variables, scales.rows]),
+            np.concatenate([self._sizes, scales.rows]),
         )
 
     def _destination(self, answer: Answer) -> Vector:
@@ -117,13 +115,13 @@ class StructuredStep(Step):
         penalty, sample, size = self._penalty, self._point.sample, x.size
         offsets = np.zeros(quadratic.lower.size)  # the rows' bending that the step allows for
         best, least, sides = x, math.inf, self._sides
-        first, reach = x, norm((x - sample.x) / self._scales.variables)
+        first, reach = x, norm((x - sample.x) / self._sizes)
         for corrections in range(MAX_CORRECTIONS + 1):
             linear = sample.values + quadratic.system.jacobian @ (x - sample.x)
             values = penalty.model.values(x)
             misses = penalty.residuals(values) - penalty.residuals(linear + offsets[size:])
             harm = dot(penalty.weights * misses, misses) / 2
-            improved = harm < least * T("SOCRATE", 0.5)
+            improved = harm < least / 2
             if harm < least:
                 best, least = x, harm
             if not improved or harm <= tolerated or corrections == MAX_CORRECTIONS:
@@ -135,7 +133,7 @@ class StructuredStep(Step):
             if (answer := active_set.solve(bent, sides, CLEANUPS)) is None:
                 break
             x, sides = self._destination(answer), answer.sides
-            if norm((x - first) / self._scales.variables) > reach * T("REACH", 1.0):
+            if norm((x - first) / self._sizes) > reach:
                 break
         return best, least
 
@@ -152,4 +150,4 @@ class StructuredStep(Step):
             change -= origin.sample.lagrangian_gradient(*arguments)
             # A variable that rests on a bound tells nothing about the face.
             change[(proposal.step == 0) & ((trial.x == box.lower) | (trial.x == box.upper))] = 0
-            self._curvature.learn(proposal.step, change, self._hessian, self._scales.variables)
+            self._curvature.learn(proposal.step, change, self._hessian, variable_sizes(trial.x))

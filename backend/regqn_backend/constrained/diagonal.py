@@ -1,0 +1,54 @@
+"""The initial matrix of the Lagrangian's model: a multiple of 1/size², or a fitted diagonal.
+
+Separable costs and discretized dynamics have an almost diagonal Hessian with very uneven entries.
+The fit is used only while it foretells each new gradient change better than the multiple does.
+"""
+
+import numpy as np
+
+from regqn_backend.problem import Vector
+from regqn_backend.vectors import TINY, dot, norm
+
+FADING = 0.7  # the weight that older pairs keep at each step
+ADVANTAGE = 0.5  # the fit's error must stay below this share of the multiple's
+FLOOR = 1e-2  # of a fitted entry, beside the curvature along the last step
+CEILING = 1e4  # beside γ
+# γ is ‖y‖/‖s‖, but most of a Lagrangian's y may lie across the rows, where no step goes.
+MAX_SPREAD = 20.0  # so it is at most this many times sᵀy/sᵀs
+SHRINKAGE = 0.2  # lets the steps grow where the model is linear
+
+
+class InitialMatrix:
+    def __init__(self, size: int) -> None:
+        self.gamma = 0.0  # in the variables' sizes, so in the objective's units; 0 before a pair
+        self._multiple = np.zeros(size)
+        self._fitted = np.zeros(size)
+        self._steps = np.zeros(size)  # fading sums of squares
+        self._changes = np.zeros(size)
+        self._error_ratio = 1.0
+
+    @property
+    def diagonal(self) -> Vector:
+        return self._fitted if self._error_ratio < ADVANTAGE else self._multiple
+
+    def learn(self, step: Vector, change: Vector, sizes: Vector, overestimated: bool) -> None:
+        """Takes a pair as measured, and whether the model had far more curvature along it."""
+        length = norm(step / sizes)
+        step, change = step / length, change / length
+        scaled, curvature = change * sizes, dot(step, change)
+        if self.gamma:
+            best_multiple = norm(scaled - max(curvature, 0.0) * step / sizes)
+            error = norm(scaled - self._fitted * step * sizes)
+            ratio = min(error / best_multiple, 2.0) if best_multiple else 1.0
+            self._error_ratio = (self._error_ratio + ratio) / 2
+        gamma = min(norm(scaled), MAX_SPREAD * abs(curvature))
+        if overestimated and self.gamma:
+            gamma = SHRINKAGE * self.gamma
+        if not TINY < gamma < 1 / TINY:
+            return
+        self.gamma, self._multiple = gamma, gamma / sizes**2
+        self._steps = FADING * self._steps + step**2
+        self._changes = FADING * self._changes + change**2
+        fitted = np.where(self._steps > 0, np.sqrt(self._changes / self._steps), self._multiple)
+        floor = FLOOR * float(np.clip(abs(curvature) / gamma, 1 / MAX_SPREAD, 1.0))
+        self._fitted = np.clip(fitted, floor * self._multiple, CEILING * self._multiple)
