@@ -58,7 +58,10 @@ def test_bad_values_are_explained(given, message):
 def test_defaults_are_valid_and_can_be_overridden(method):
     defaults = METHODS[method].defaults
     options = resolve_options({"method": method, **defaults, "memory": 3})
-    assert {name: getattr(options, name) for name in [*defaults, "memory"]} == {**defaults, "memory": 3}
+    assert {name: getattr(options, name) for name in [*defaults, "memory"]} == {
+        **defaults,
+        "memory": 3,
+    }
 
 
 def test_every_parameter_belongs_to_a_method():
