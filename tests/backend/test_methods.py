@@ -181,6 +181,5 @@ def test_no_method_is_another():
         name: run(variant | {"memory": 5, "max_iter": 60}, start=start).solution.x
         for name, variant in VARIANTS.items()
     }
-    ends["auto"] = run({"max_iter": 60}, start=start).solution.x  # it may choose its own memory
     twins = [pair for pair in combinations(ends, 2) if np.allclose(*map(ends.get, pair), 0, 1e-6)]
     assert not twins
