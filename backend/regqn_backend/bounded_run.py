@@ -63,9 +63,10 @@ class BoundedRun:
 
     def run(self, warm_start: WarmStart | None) -> Outcome:
         self._restore(warm_start)
-        start = self._box.project(self._problem.start.copy())
+        start = self._problem.start
+        if self._box.bounded:
+            start = self._box.project(start.copy())
         self._point = self._best = self._evaluator.evaluate(start)
-        del start  # long vectors are freed as the run leaves them behind
         try:
             self._iterate()
             status, detail = Status.SOLVED, ""

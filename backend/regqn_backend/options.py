@@ -102,7 +102,7 @@ class Options:
         10,
         "[1, 1000]",
         "The number of stored curvature pairs, or of vectors for a subspace method. Left unset,"
-        " auto keeps more than its default below 2,000 variables, up to 40. The full Broyden"
+        " auto keeps more than its default below 1,000 variables, up to 40. The full Broyden"
         " methods use memory_limit instead.",
     )
     nonmonotone: int = _option(

@@ -5,19 +5,19 @@ from collections.abc import Callable
 from typing import Protocol
 
 from regqn_backend.problem import Vector
-from regqn_backend.vectors import all_finite
+from regqn_backend.vectors import all_finite, norm
 
 
 class Point:
     """Its arrays are never changed, so anyone may keep them."""
 
-    __slots__ = ("_gradient", "_usable", "value", "x")
+    __slots__ = ("_gradient", "_gradient_norm", "value", "x")
 
     def __init__(self, x: Vector, value: float, gradient: Vector | Callable[[], Vector]) -> None:
         self.x = x
         self.value = value
         self._gradient = gradient
-        self._usable: bool | None = None
+        self._gradient_norm: float | None = None
 
     @property
     def gradient(self) -> Vector:
@@ -26,15 +26,21 @@ class Point:
         return self._gradient
 
     @property
+    def gradient_norm(self) -> float:
+        if self._gradient_norm is None:
+            self._gradient_norm = norm(self.gradient)
+        return self._gradient_norm
+
+    @property
     def has_gradient(self) -> bool:
         """Whether reading the gradient is free."""
         return not callable(self._gradient)
 
     def is_usable(self) -> bool:
         """Whether value and gradient are finite. Only such a point may become an iterate."""
-        if self._usable is None:
-            self._usable = math.isfinite(self.value) and all_finite(self.gradient)
-        return self._usable
+        return math.isfinite(self.value) and (
+            math.isfinite(self.gradient_norm) or all_finite(self.gradient)
+        )
 
 
 class Oracle(Protocol):

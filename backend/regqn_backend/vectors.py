@@ -18,9 +18,11 @@ scale = blas.dscal  # (a, x): x *= a, in place
 
 
 def norm(vector: Vector) -> float:
+    if not vector.size:
+        return 0.0
     squared = dot(vector, vector)
     # The scaled routine is slower, and needed only where the square leaves the range.
-    return math.sqrt(squared) if 1e-280 < squared < 1e280 else float(blas.dnrm2(vector))
+    return float(blas.dnrm2(vector)) if squared < 1e-280 or squared > 1e280 else math.sqrt(squared)
 
 
 def largest(vector: Vector) -> float:

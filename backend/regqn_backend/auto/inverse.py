@@ -121,6 +121,11 @@ class InverseBfgs:
         beta = dtrsv(triangle, remainder, 1, 0, 0, 1)  # with Rᵀ
         self._add_columns(-1.0, steps, beta, -initial, vector)
 
+    @property
+    def newest(self) -> tuple[Vector, Vector]:
+        """The latest pair, if there is one."""
+        return self._last_step, self._last_change
+
     def forget_metric(self) -> None:
         """Call it when the metric has changed."""
         self._gram = None

@@ -1,15 +1,16 @@
 """Measures a banded Hessian by differences of the gradient."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from regqn_backend.auto.bands import BandedHessian
 from regqn_backend.auto.pattern import Pattern
 from regqn_backend.box import Box
 from regqn_backend.point import Oracle, Point
-from regqn_backend.problem import Vector
+from regqn_backend.problem import Matrix, Vector
 
 DIFFERENCE = 1e-8  # relative to a variable's size
-SAMPLE = 1e-4  # a longer step, which lifts weak links above the gradient's rounding
+SAMPLE_STRETCH = 1e4  # a longer step lifts weak links above the gradient's rounding
 
 
 class Prober:
@@ -17,52 +18,65 @@ class Prober:
 
     def __init__(self, oracle: Oracle, box: Box, point: Point, typical: Vector) -> None:
         self._oracle, self._box, self._point = oracle, box, point
-        self._inward = np.maximum(np.abs(point.x), typical)
+        x = point.x
+        moves = DIFFERENCE * np.maximum(np.abs(x), typical)
         if box.bounded:
-            above, below = box.upper - point.x, point.x - box.lower
-            self._inward[above < np.minimum(SAMPLE * self._inward, below)] *= -1
+            moves[box.upper - x < np.minimum(SAMPLE_STRETCH * moves, x - box.lower)] *= -1
+        self._moved = box.project(x + moves)
 
-    def _moved(self, relative_length: float) -> Vector:
-        return self._box.project(self._point.x + relative_length * self._inward)
-
-    def _difference(self, variables: int | slice, moved: Vector) -> Vector | None:
-        x = self._point.x.copy()
-        x[variables] = moved[variables]
+    def _difference(self, x: Vector, out: Vector) -> bool:
+        """Returns whether the probe was finite."""
         probe = self._oracle.evaluate(x)
-        return probe.gradient - self._point.gradient if probe.is_usable() else None
+        if probe.is_usable():
+            np.subtract(probe.gradient, self._point.gradient, out)
+        return probe.is_usable()
+
+    def _moving(self, variables: int | slice) -> Vector:
+        x = self._point.x.copy()
+        x[variables] = self._moved[variables]
+        return x
 
     def column(self, index: int) -> list[int]:
         """The entries of the gradient that depend on one variable."""
-        difference = self._difference(index, self._moved(SAMPLE))
-        return [] if difference is None else difference.nonzero()[0].tolist()
+        x, difference = self._point.x.copy(), np.zeros(self._point.x.size)
+        x[index] += SAMPLE_STRETCH * (self._moved[index] - x[index])
+        self._difference(self._box.project(x), difference)
+        return difference.nonzero()[0].tolist()
 
     def hessian(self, pattern: Pattern) -> BandedHessian | None:
-        """One probe for each group of columns that share no row (Curtis, Powell and Reid)."""
-        size, period, hubs = pattern.size, pattern.period, list(pattern.hubs)
-        x, moved = self._point.x, self._moved(DIFFERENCE)
-        lengths = moved - x
-        inverse = np.divide(1, lengths, out=np.zeros(size), where=lengths != 0)
-        hub_entries = []
-        for hub in hubs:
-            if (difference := self._difference(hub, moved)) is None:
-                return None
-            hub_entries.append(difference[hub] * inverse[hub])
-        moved[hubs], inverse[hubs] = x[hubs], 0
-
-        # Row i holds the entries of the Hessian's row i, that of column j at j mod period.
-        folded = np.empty((size, period), order="F")
-        for group in range(period):
-            if (difference := self._difference(slice(group, None, period), moved)) is None:
-                return None
-            folded[:, group] = difference
-        rows = np.arange(size)
-        groups = rows % period
-        main = folded[rows, groups] * inverse
-        main[hubs] = hub_entries
+        columns = self._column_differences(pattern)
+        if columns is None:
+            return None
+        # A variable that cannot move gets a column of zeros.
+        columns /= np.where(self._moved == self._point.x, np.inf, self._moved - self._point.x)
         diagonals = {}
-        for offset in pattern.offsets:
-            below = folded[rows[offset:], groups[:-offset]] * inverse[:-offset]
-            above = folded[rows[:-offset], groups[offset:]] * inverse[offset:]
+        for row, offset in enumerate(pattern.offsets, 1):
+            below, above = columns[row, :-offset], columns[-row, offset:]
             # Each entry is measured twice, and a link outside the pattern adds to only one.
             diagonals[offset] = np.where(np.abs(below) < np.abs(above), below, above)
-        return BandedHessian(main, diagonals)
+        return BandedHessian(columns[0], diagonals)
+
+    def _column_differences(self, pattern: Pattern) -> Matrix | None:
+        """Entry (k, j) is xⱼ's effect on the gradient k diagonals of the pattern further down.
+
+        One probe serves a whole group of columns that share no row (Curtis, Powell and Reid).
+        """
+        size, width, hubs = pattern.size, pattern.width, list(pattern.hubs)
+        offsets = np.array(pattern.offsets, dtype=int)
+        picks = width + np.concatenate([[0], offsets, -offsets[::-1]])
+        columns, padded = np.empty((picks.size, size)), np.zeros(size + 2 * width)
+        difference = padded[width : width + size]
+        around = sliding_window_view(padded, 2 * width + 1)
+        for first in range(pattern.period):
+            group = slice(first, None, pattern.period)
+            x = self._moving(group)
+            x[hubs] = self._point.x[hubs]
+            if not self._difference(x, difference):
+                return None
+            columns[:, group] = around[group, picks].T
+        columns[:, hubs] = 0
+        for hub in hubs:
+            if not self._difference(self._moving(hub), difference):
+                return None
+            columns[0, hub] = difference[hub]
+        return columns

@@ -12,7 +12,7 @@ from regqn_backend.box import GOLDEN_RATIO
 from regqn_backend.loop import Setup
 from regqn_backend.point import Point
 from regqn_backend.problem import Mask, Vector
-from regqn_backend.vectors import norm
+from regqn_backend.vectors import dot
 
 FIRST = 20  # iterations before the first probe
 WINDOW, SLOW = 6, 0.1  # progress is slow if so many iterations leave this share of the gradient
@@ -33,6 +33,7 @@ class Probing:
         self._records: deque[float] = deque([math.inf], maxlen=WINDOW + 1)
         self._columns: dict[int, list[int]] = {}
         self._samples = 0
+        self._start_size = 0.0
         self._pattern: Pattern | None = full_pattern(setup.size) if setup.size <= SMALL else None
         self._patience = PATIENCE
         self._waited = 0
@@ -42,6 +43,9 @@ class Probing:
         self._factored_face: Mask | None = None
         self._factor_age = 0
 
+    def begin(self, start: Vector, diagonal: Vector) -> None:
+        self._start_size = _typical_size(start, diagonal)
+
     def is_due(self, gradient_norm: float) -> bool:
         """Call it once an iteration."""
         records = self._records
@@ -49,14 +53,11 @@ class Probing:
         self._waited += 1
         return self._waited >= self._wait and records[-1] > SLOW * records[0]
 
-    def measure(
-        self, point: Point, earlier: Vector, diagonal: Vector, free: Mask | None
-    ) -> Band | None:
+    def measure(self, point: Point, diagonal: Vector, free: Mask | None) -> Band | None:
         """The Hessian as a metric, unless its cost calls for a longer wait."""
-        # A variable near 0 takes its size from the others, here or at an earlier iterate.
-        root = np.sqrt(diagonal)
-        size = max(norm(point.x * root), norm(earlier * root)) / math.sqrt(root.size)
-        prober = Prober(self._setup.oracle, self._setup.box, point, size / root)
+        # A variable near 0 takes its size from the others, here or at the start.
+        size = max(_typical_size(point.x, diagonal), self._start_size)
+        prober = Prober(self._setup.oracle, self._setup.box, point, size / np.sqrt(diagonal))
         pattern = self._pattern = self._pattern or self._sample(prober)
         cost = pattern.probes + pattern.factor_cost if pattern.fits else math.inf
         self._wait = self._patience * max(cost, LEAST_COST)
@@ -66,7 +67,10 @@ class Probing:
         self._records = deque([math.inf], maxlen=WINDOW + 1)
         self._hessian = None  # frees it before the next is measured
         self._hessian, self._factor_cost = prober.hessian(pattern), pattern.factor_cost
+        del prober  # this is when memory peaks
         band = self._factor(free)
+        if free is None:
+            self._hessian = None  # without bounds it is never factored again
         if band is None:
             self.report(adopted=False)
         return band
@@ -99,3 +103,8 @@ class Probing:
             column = int(movable[int(self._samples * GOLDEN_RATIO % 1 * movable.size)])
             self._columns[column] = prober.column(column)
         return infer_pattern(self._setup.size, self._columns)
+
+
+def _typical_size(x: Vector, diagonal: Vector) -> float:
+    """The root mean square of x in the diagonal metric."""
+    return math.sqrt(dot(x, x * diagonal) / x.size)

@@ -34,10 +34,11 @@ class DiagonalEstimate:
         self._changes += entries * (WEIGHT / entries.size)
         self._steps += (WEIGHT / entries.size) / entries
 
-    def update(self, step: Vector, change: Vector, plain_ratio: float, work: Vector) -> float:
+    def update(self, step: Vector, change: Vector, plain_ratio: float) -> float:
         """Returns (sᵀDs)(yᵀD⁻¹y) for the D that had not seen this pair. The ratio is sᵀs/yᵀy."""
         entries, size = self.metric.entries, step.size
-        change_norm = self.dual_norm(change, work)
+        work = change / entries
+        change_norm = dot(work, change)
         step_norm = dot(np.square(step, work), entries)
         if not (1e-290 < step_norm < 1e290 and 1e-290 < change_norm < 1e290):
             return 0.0
@@ -53,7 +54,3 @@ class DiagonalEstimate:
         add_multiple(np.square(change, work), self._changes, size, weight * centring / change_norm)
         np.sqrt(np.divide(self._changes, self._steps, entries), entries)
         return step_norm * change_norm
-
-    def dual_norm(self, change: Vector, work: Vector) -> float:
-        """yᵀD⁻¹y"""
-        return dot(np.divide(change, self.metric.entries, work), change)

@@ -12,6 +12,9 @@ from regqn_backend.vectors import dot
 
 WEIGHT = 0.2  # of the newest pair in the running averages
 MARGIN = 0.3  # the advantage needed to leave the identity: a noisy metric spoils conjugacy
+# Beyond this size the diagonal's passes leave the cache and take a quarter of an iteration.
+# It then learns from the first pairs and from every other one.
+CACHED_SIZE, FIRST_PAIRS = 2**16, 12
 HEAD_START = 2 * MARGIN  # the advantage of a metric that comes from outside
 
 
@@ -24,7 +27,7 @@ class MetricSelection:
     def __init__(self, size: int) -> None:
         self.diagonal = DiagonalEstimate(size)
         self._identity = Identity()
-        self._work = np.empty(size)
+        self._pairs_seen = 0
         self.restart()
 
     def restart(self) -> None:
@@ -65,8 +68,10 @@ class MetricSelection:
         if not plain_norm:
             return 0.0
         plain, plain_ratio = squared_length * plain_norm, squared_length / plain_norm
-        advantage = _log_ratio(plain, self.diagonal.update(step, change, plain_ratio, self._work))
-        self._diagonal_advantage += WEIGHT * (advantage - self._diagonal_advantage)
+        self._pairs_seen += 1
+        if step.size <= CACHED_SIZE or self._pairs_seen <= FIRST_PAIRS or self._pairs_seen % 2:
+            advantage = _log_ratio(plain, self.diagonal.update(step, change, plain_ratio))
+            self._diagonal_advantage += WEIGHT * (advantage - self._diagonal_advantage)
         if self.band:
             step_norm, change_norm = self.band.squared_norms(step, change)
             advantage = _log_ratio(plain, step_norm * change_norm)
@@ -76,15 +81,15 @@ class MetricSelection:
             self.band = None
         if self._diagonal_advantage > MARGIN:
             self.metric = self.diagonal.metric
-            return self.diagonal.dual_norm(change, self._work)
+            return dot(change / self.diagonal.metric.entries, change)
         self.metric = self._identity
         return plain_norm
 
     def dual_norm(self, change: Vector) -> float:
         """yᵀM⁻¹y"""
-        self._work[:] = change
-        self.metric.solve(self._work)
-        return dot(change, self._work)
+        solution = change.copy()
+        self.metric.solve(solution)
+        return dot(change, solution)
 
 
 def _log_ratio(numerator: float, denominator: float) -> float:

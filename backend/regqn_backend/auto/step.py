@@ -11,14 +11,15 @@ from regqn_backend.loop import Proposal, Setup, Step
 from regqn_backend.point import Point
 from regqn_backend.problem import Mask, Vector
 from regqn_backend.steps.active_set import project_proposal
-from regqn_backend.vectors import TINY, add_multiple, dot, largest, norm, scale
+from regqn_backend.vectors import add_multiple, dot, largest, norm, scale
 from regqn_backend.warm_start import WarmStart
 
 MOST_PAIRS = 40
-CACHED_NUMBERS = 20_000  # pairs cost little while S stays this small
+CACHED_NUMBERS = 10_000  # pairs cost little while S stays this small
 FLAT = 1e-14  # curvature below this share of the slope counts as none
 DAMPING = 0.2  # the share of the model's curvature kept along a step that found none
 RESOLVED = 1e-8  # a smaller relative change in f says nothing of third derivatives
+SMALLEST = 1e-290  # a curvature beyond this or its reciprocal would soon overflow
 CUBIC_RANGE = 0.3, 5.0
 
 
@@ -35,15 +36,16 @@ class MetricStep(Step):
         self._probing = Probing(setup)
         self._gamma = 1.0
         self._point: Point
-        self._first: Vector | None = None
+        self._has_begun = False
         self._free: Mask | None = None  # None without bounds
-        self._step, self._change = np.zeros(size), np.zeros(size)
+        self._step = np.empty(size)
 
     def _enter(self, point: Point) -> None:
         """Every pair is 0 on the held variables, and so is the step that they give."""
         self._point, self._gradient = point, point.gradient
-        if self._first is None:
-            self._first = point.x
+        if not self._has_begun:
+            self._has_begun = True
+            self._probing.begin(point.x, self._selection.diagonal.metric.entries)
         if self._box.bounded:
             free = self._box.free(point.x, self._gradient)
             newly_held = ~free if self._free is None else self._free > free
@@ -52,8 +54,8 @@ class MetricStep(Step):
 
     def prepare(self, point: Point) -> None:
         self._enter(point)
-        self.gradient_norm = norm(self._gradient)
-        if self._probing.is_due(self.gradient_norm):
+        self.gradient_norm = point.gradient_norm if self._free is None else norm(self._gradient)
+        if self._probing.is_due(self.gradient_norm) and self._pairs.count:
             self._measure()
         if self._selection.band and self._free is not None:
             band = self._probing.refactor(self._free)
@@ -62,11 +64,10 @@ class MetricStep(Step):
                 self._pairs.forget_metric()
 
     def _measure(self) -> None:
-        assert self._first is not None
         diagonal = self._selection.diagonal.metric.entries
-        band = self._probing.measure(self._point, self._first, diagonal, self._free)
+        band = self._probing.measure(self._point, diagonal, self._free)
         if band:
-            adopted = self._selection.offer(band, self._step, self._change)
+            adopted = self._selection.offer(band, *self._pairs.newest)
             self._probing.report(adopted)
             if adopted:  # the next step is Newton's
                 self._pairs.clear()
@@ -99,13 +100,13 @@ class MetricStep(Step):
         """Falls back on the plain gradient, with a first trial as long as x is large."""
         self._pairs.clear()
         self._selection.restart()
-        self._gamma = max(largest(self._gradient) / max(1.0, largest(self._point.x)), 1e-300)
+        self._gamma = max(largest(self._gradient) / max(1.0, largest(self._point.x)), SMALLEST)
 
     def learn(self, origin: Point, trial: Point, proposal: Proposal) -> None:
-        if self._first is None or origin is not self._point:
+        if not self._has_begun or origin is not self._point:
             self._enter(origin)  # the opening took this step
         step = np.subtract(trial.x, origin.x, self._step)
-        change = np.subtract(trial.gradient, origin.gradient, self._change)
+        change = trial.gradient - origin.gradient
         if self._free is not None:
             change *= self._free
         curvature, dual_norm = dot(step, change), self._selection.observe(step, change)
@@ -114,24 +115,24 @@ class MetricStep(Step):
             factor = cubic_factor(origin.value, trial.value, proposal.slope, curvature)
             if factor != 1:
                 scale(factor, change)
-            self._store(factor * curvature, factor * dual_norm / curvature)
+            self._store(step, change, factor * curvature, factor * dual_norm / curvature)
         else:
-            self._store_damped(curvature, DAMPING * -proposal.slope)
+            self._store_damped(step, change, curvature, DAMPING * -proposal.slope)
 
-    def _store_damped(self, curvature: float, target: float) -> None:
+    def _store_damped(self, step: Vector, change: Vector, curvature: float, target: float) -> None:
         """Adds a multiple of Ms to y, so that the next step along s is longer, not skipped."""
-        image = self._selection.metric.times(self._step)
+        image = self._selection.metric.times(step)
         if self._free is not None:
             image = image * self._free
-        squared_norm = dot(self._step, image)
+        squared_norm = dot(step, image)
         if squared_norm > 0:
-            add_multiple(image, self._change, image.size, (target - curvature) / squared_norm)
-            self._store(target, target / squared_norm)
+            add_multiple(image, change, image.size, (target - curvature) / squared_norm)
+            self._store(step, change, target, target / squared_norm)
 
-    def _store(self, curvature: float, gamma: float) -> None:
-        if 1e-290 < curvature < 1e290 and TINY * TINY < gamma < 1 / (TINY * TINY):
+    def _store(self, step: Vector, change: Vector, curvature: float, gamma: float) -> None:
+        if SMALLEST < curvature < 1 / SMALLEST and SMALLEST < gamma < 1 / SMALLEST:
             self._gamma = gamma
-            self._pairs.add(self._step, self._change, curvature)
+            self._pairs.add(step, change, curvature)
 
     def save(self) -> WarmStart | None:
         return self._pairs.save(self._selection.metric) if self._knows_curvature() else None
@@ -140,10 +141,9 @@ class MetricStep(Step):
         if warm_start.metric is not None:
             self._selection.restore(warm_start.metric)
         for step, change in warm_start.pairs():
-            self._step[:], self._change[:] = step, change
-            curvature = dot(self._step, self._change)
-            if curvature > 0:
-                self._store(curvature, self._selection.dual_norm(self._change) / curvature)
+            if (curvature := dot(step, change)) > 0:
+                gamma = self._selection.dual_norm(change) / curvature
+                self._store(step.copy(), change.copy(), curvature, gamma)
         return self._knows_curvature()
 
     def _knows_curvature(self) -> bool:

@@ -42,7 +42,7 @@ class LimitedMemoryStep(Step):
 
     def prepare(self, point: Point) -> None:
         self.point = point
-        self.gradient_norm = norm(point.gradient)
+        self.gradient_norm = point.gradient_norm
         if self._projected is not point:
             self.products, self._projected = self._gradient_products(point), point
         self.gram = self.pairs.gram
