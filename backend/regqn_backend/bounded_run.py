@@ -132,7 +132,7 @@ class BoundedRun:
             previous = self._point.value
             point = smoothed.accept(move.point) if smoothed else move.point
             optimality = self._record(point, move)
-            if self._test.is_met(point, optimality):
+            if self._is_met(point, optimality):
                 if exact:
                     self._confirm(previous, move)
                 return Ending.MET
@@ -182,7 +182,10 @@ class BoundedRun:
         # Earlier points were ranked by coarser gradients.
         self._point = self._best = point
         self._best_optimality = self._box.optimality(point.x, point.gradient)
-        return self._test.is_met(point, self._best_optimality) and self._is_within_tolerance()
+        return self._is_met(point, self._best_optimality) and self._is_within_tolerance()
+
+    def _is_met(self, point: Point, optimality: float) -> bool:
+        return self._test.is_met(point, optimality) and not self._test.is_running_away(point)
 
     def _is_within_tolerance(self) -> bool:
         """Whether the best point meets `tol`, whatever the error of its differences."""

@@ -6,9 +6,10 @@ from regqn_backend.box import Box
 from regqn_backend.controls.decrease import ROUNDING_LEVEL
 from regqn_backend.options import Options
 from regqn_backend.point import Oracle, Point
-from regqn_backend.vectors import largest
+from regqn_backend.vectors import dot, largest
 
 GUARD_MARGIN = 1e-2  # the most that the guard tightens beyond the scale itself
+FAR, FADED = 100.0, 1e-3  # in units of the start's size, and of the fall so far
 PATIENCE = 100  # iterations without progress before a run counts as stalled, at the least
 
 
@@ -25,7 +26,7 @@ class StoppingTest:
         self._oracle = oracle
         self._box = box
         self._guarded = "tol" not in options.given
-        self._start = start.x
+        self._start, self._start_value = start.x, start.value
         self._start_gradient = largest(start.gradient)
         self._curvature: float | None = None
 
@@ -46,6 +47,16 @@ class StoppingTest:
         scale = unit * max(self._start_gradient / max(unit, travel), self._curvature or 0.0)
         # Below 1 the scale counts twice, as it reflects the steepest direction alone.
         return self.tolerance * min(1.0, scale * max(scale, GUARD_MARGIN))
+
+    def is_running_away(self, point: Point) -> bool:
+        """Far from the start, a fading gradient can still promise a large fall, as for −ln x."""
+        if not self._guarded:
+            return False
+        path = point.x - self._start
+        if largest(path) < FAR * max(1.0, largest(self._start)):
+            return False
+        promised = -dot(self._box.projected_gradient(point.x, point.gradient), path)
+        return promised > FADED * (self._start_value - point.value) > 0
 
     def _probe_curvature(self, point: Point) -> float:
         direction = self._box.projected_gradient(point.x, point.gradient)

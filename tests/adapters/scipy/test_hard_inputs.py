@@ -324,3 +324,22 @@ def test_the_users_arrays_are_never_shared(start):
     plain = minimize(lambda x: (bowl(x), bowl_gradient(x)), [0, 0], jac=True)
     assert result.x.tolist() == plain.x.tolist()
     assert list(start) == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("objective", "gradient"),
+    [
+        (lambda x: -np.log(x), lambda x: -1 / x),
+        (lambda x: -np.sqrt(x), lambda x: -0.5 / np.sqrt(x)),
+    ],
+)
+def test_a_fading_gradient_does_not_hide_an_unbounded_objective(objective, gradient):
+    arguments = {"jac": gradient, "bounds": [(0.1, None)]}
+    assert minimize(objective, 1, **arguments).status == Status.UNBOUNDED.code
+    assert minimize(objective, 1, **arguments, tol=1e-6).success
+
+
+def test_a_distant_shallow_minimum_is_found():
+    result = minimize(lambda x: x / 1e8 - np.log(x), 1, jac=lambda x: 1e-8 - 1 / x)
+    assert result.success
+    assert result.x == pytest.approx([1e8], rel=0.03)
