@@ -7,12 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from regqn_backend.constrained.model import Model, Sample
+from regqn_backend.constrained.penalty import Penalty
 from regqn_backend.derivative_check import check_gradient, check_jacobian
 from regqn_backend.errors import StopSolve
 from regqn_backend.start import describe_unusable
 from regqn_backend.status import Status
 from regqn_backend.vectors import all_finite, largest
 
+ASIDE = 1e-2  # of each variable's size
 EDGE = 1e-4  # a trial that failed this near, relative to x, marks the edge of the domain
 
 
@@ -23,6 +25,14 @@ def check_derivatives(model: Model, sample: Sample, with_objective: bool = True)
     if model.differences is None:
         names = replace(model.names, constraint=model.name)
         check_jacobian(model.values, sample.transpose_product, sample.x, model.box, names)
+
+
+def check_derivatives_nearby(model: Model, sample: Sample, with_objective: bool = True) -> None:
+    """Runs end on kinks and poles, where a correct derivative can look wrong. Beside them not."""
+    x = model.box.project(sample.x + ASIDE * model.box.inward(sample.x))
+    point = Penalty.plain(model).evaluate(x)
+    if point.is_usable():
+        check_derivatives(model, point.sample, with_objective)
 
 
 def check_edge(model: Model, sample: Sample) -> None:

@@ -42,20 +42,21 @@ class FeasibilitySearch:
 
         So it stands only if searches from beside it and from beside the first start fail too.
         """
-        box, best = self._model.box, self._descend(start)
+        box, best = self._model.box, self.descend(start)
         for origin, way in (best.sample, 1.0), (first_start, -1.0):
             if best.feasible or not best.stationary:
                 break
             x = box.project(origin.x + way * NUDGE * box.inward(origin.x))
             if not np.array_equal(x, origin.x):
-                other = self._descend(self._model.evaluate(x))
+                other = self.descend(self._model.evaluate(x))
                 lower = largest(other.sample.violations) < 0.9 * largest(best.sample.violations)
                 best = other if other.feasible or (other.stationary and lower) else best
         return best
 
-    def _descend(self, start: Sample) -> Verdict:
-        model, zeros = self._model, np.zeros(start.values.size)
-        if not Penalty(model, zeros, zeros + 1).at(start).is_usable():
+    def descend(self, start: Sample) -> Verdict:
+        """One local search."""
+        model = self._model
+        if not Penalty.plain(model).at(start).is_usable():
             return Verdict(start, feasible=False, stationary=False)
         measured = measure_scales(model, start)
         scales = Scales(measured.variables, measured.rows, 1.0)
@@ -63,7 +64,7 @@ class FeasibilitySearch:
             return Verdict(start, feasible=True, stationary=False)
         solver = self._new_solver(start)
         weights = scales.weights(solver.feasibility_penalty / scales.violation(start))
-        penalty = Penalty(model, zeros, weights, with_objective=False)
+        penalty = Penalty(model, np.zeros_like(weights), weights, with_objective=False)
         point = penalty.at(start)
         with closing(solver.iterates(penalty, scales, start)) as iterates:
             for iterate in iterates:

@@ -4,7 +4,9 @@ from regqn_backend.constrained.optimality import Candidate, Judge
 from regqn_backend.constrained.scaling import Scales
 from regqn_backend.loop import Move
 from regqn_backend.monitor import Monitor
+from regqn_backend.vectors import largest
 
+NEAR = 1e6  # times the start's size; further out, rounding can make a row seem to hold
 CLOSE = 1e-6  # of the objective's scale: a difference that the optimality conditions outrank
 
 
@@ -14,6 +16,7 @@ class History:
     def __init__(self, judge: Judge, monitor: Monitor, start: Candidate) -> None:
         self.current = self.lowest = self.closest = start  # the last: to the optimality conditions
         self.was_feasible = False
+        self._reach = NEAR * max(1.0, largest(start.sample.x))
         self._judge = judge
         self._monitor = monitor
 
@@ -32,11 +35,14 @@ class History:
             return not self._judge.passes(each), each.error(scales)
 
         self.current = candidate
-        self.was_feasible |= self._judge.is_feasible(candidate)
+        self.was_feasible |= self._judge.is_feasible(candidate) and self._is_near(candidate)
         if rank(candidate) <= rank(self.closest):
             self.closest = candidate
         if candidate.excess_over(self.lowest, scales) <= 0:
             self.lowest = candidate
+
+    def _is_near(self, candidate: Candidate) -> bool:
+        return largest(candidate.sample.x) <= self._reach
 
     def restart(self, candidate: Candidate) -> None:
         """Forgets points that were ranked by coarser derivatives, or that ran away."""

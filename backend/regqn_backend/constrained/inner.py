@@ -82,6 +82,8 @@ class StructuredSolver(InnerSolver):
 
     def iterates(self, penalty: Penalty, scales: Scales, start: Sample) -> Iterates:
         step, origin = self._step, penalty.at(start)
+        if not origin.is_usable():
+            return
         step.aim(penalty, scales)
         control = StructuredControl(step, scales, self._mu, _noise(penalty.model))
         stagnation = Stagnation(STRUCTURED_PATIENCE)
@@ -134,6 +136,8 @@ class MethodSolver(InnerSolver):
 
     def iterates(self, penalty: Penalty, scales: Scales, start: Sample) -> Iterates:
         box, origin = self._model.box, penalty.at(start)
+        if not origin.is_usable():
+            return
         noise = _noise(self._model) + scales.rounding(start, origin.multipliers)
         oracle = SmoothedOracle(penalty, origin, noise)
         pairs, self._strategy = self.save(), None  # the old store goes before the new one comes

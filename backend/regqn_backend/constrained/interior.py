@@ -4,12 +4,14 @@ It finds the active set in a number of factorizations that hardly depends on how
 wrong. The unknowns z are the step d and a slack s for each row, with Jd − s = y/ρ.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from regqn_backend.constrained.kkt import Solver
 from regqn_backend.constrained.quadratic import Answer, Quadratic, without_wrong_signs
 from regqn_backend.problem import Vector
-from regqn_backend.vectors import all_finite, dot, largest
+from regqn_backend.vectors import TINY, all_finite, dot, largest
 
 MAX_ITERATIONS = 60
 TO_BOUNDARY = 0.995
@@ -37,7 +39,7 @@ class InteriorPoint:
         # The start is centred, at the scale that the step and the forces are likely to have.
         force = largest(quadratic.gradient * sizes[:size])
         stiffness = largest(quadratic.hessian.diagonal * sizes[:size] ** 2)
-        reach = max(largest(self._z / sizes), min(force / stiffness, 1.0), 1e-12)
+        reach = max(largest(self._z / sizes), min(force / max(stiffness, TINY), 1.0), 1e-12)
         self._gaps = np.maximum(self._room(), reach * sizes[self._owners])
         self._duals = reach * max(force, stiffness * reach) / self._gaps
 
@@ -47,12 +49,14 @@ class InteriorPoint:
     def _gather(self, values: Vector) -> Vector:
         return np.bincount(self._owners, values, self._z.size).astype(float, copy=False)
 
-    def solve(self) -> Answer | None:
+    def solve(self, check_time: Callable[[], None]) -> Answer | None:
+        """None if there is no limit to find."""
         if not self._owners.size:
             return None
         active = np.zeros(self._owners.size, bool)
         first, residual = dot(self._gaps, self._duals), 1.0
         for _ in range(MAX_ITERATIONS):
+            check_time()
             direction = self._direction()
             if not all(all_finite(part) for part in direction):
                 break
@@ -65,7 +69,7 @@ class InteriorPoint:
             self._gaps += length * gap_move
             self._duals += length * dual_move
             residual *= 1 - length
-            if max(residual, dot(self._gaps, self._duals) / first) < REDUCTION:
+            if residual < REDUCTION and dot(self._gaps, self._duals) <= REDUCTION * first:
                 break
         sides = np.sign(self._gather(self._sides * self._duals * active)).astype(np.int8)
         sides[~self._movable] = 1
@@ -74,7 +78,7 @@ class InteriorPoint:
     def _direction(self) -> Direction:
         quadratic, size, gaps, duals = self._quadratic, self._size, self._gaps, self._duals
         barrier = self._gather(duals / gaps)
-        yielding = np.where(self._movable[size:], 1 / barrier[size:], 0.0)
+        yielding = self._movable[size:] / np.maximum(barrier[size:], TINY)
         included = np.concatenate([self._movable[:size], np.ones(yielding.size, bool)])
         solver = quadratic.system.factor(
             quadratic.shift + barrier[:size], 1 / quadratic.weights + yielding, included
@@ -82,8 +86,11 @@ class InteriorPoint:
         predictor = self._newton(solver, yielding, np.zeros_like(gaps))
         length, (_, _, gap_move, dual_move) = min(1.0, self._longest(predictor)), predictor
         total = dot(gaps, duals)
-        centring = (dot(gaps + length * gap_move, duals + length * dual_move) / total) ** 3
-        target = min(centring, 1.0) * total / gaps.size - length * gap_move * dual_move
+        reached = dot(gaps + length * gap_move, duals + length * dual_move)
+        target = (
+            np.clip(np.divide(reached, total), 0.0, 1.0) ** 3 * total / gaps.size
+            - length * gap_move * dual_move
+        )
         return self._newton(solver, yielding, target)
 
     def _newton(self, solver: Solver, yielding: Vector, products: Vector) -> Direction:

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from regqn_backend.constrained.curvature import Hessian
 from regqn_backend.constrained.ordering import affordable_ordering
 from regqn_backend.problem import Indices, Mask, SparseMatrix, Vector
-from regqn_backend.vectors import largest
+from regqn_backend.vectors import TINY, largest
 
 ALWAYS_DENSE = 200  # variables and rows together
 NEVER_DENSE = 3000
@@ -124,7 +124,7 @@ class DenseSystem(System):
         free = int(np.searchsorted(indices, self.hessian.diagonal.size))
         scale = np.abs(matrix.diagonal()) ** -0.5
         coupling = np.abs(matrix[free:, :free] * scale[:free]).max(axis=1, initial=0.0)
-        scale[free:] = np.minimum(scale[free:], 1 / coupling)
+        scale[free:] = np.minimum(scale[free:], 1 / np.maximum(coupling, TINY))
         matrix *= scale
         matrix *= scale[:, None]
         factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)

@@ -70,6 +70,7 @@ class Model:
         self._constraints = constraints
         self._shape = constraints.lower.size, len(self.box.lower)
         self._fixed = self.box.lower == self.box.upper
+        self.can_move = not self._fixed.all()
         self._latest: tuple[Vector, Vector] | None = None
 
     def _checked_guess(self, constraints: Constraints) -> Vector:

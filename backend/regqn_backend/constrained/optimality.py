@@ -63,8 +63,9 @@ class Judge:
             optimality = math.inf
         return Candidate(sample, multipliers, gradient, optimality, violation, gaps)
 
-    def assess_guess(self, start: Sample) -> Candidate:
-        return self.assess(start, self._model.guess)
+    def assess_bare(self, sample: Sample) -> Candidate:
+        """For a point that comes with no multipliers."""
+        return self.assess(sample, np.zeros(sample.values.size), sample.objective.gradient)
 
     def is_feasible(self, candidate: Candidate) -> bool:
         return candidate.violation <= self._options.constr_viol_tol

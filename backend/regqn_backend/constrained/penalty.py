@@ -39,6 +39,11 @@ class Penalty:
         self.with_objective = with_objective
         self.shifts = multipliers / weights
 
+    @classmethod
+    def plain(cls, model: Model) -> "Penalty":
+        """Its points are usable where the whole model and its derivatives are finite."""
+        return cls(model, np.zeros(model.rows.size), np.ones(model.rows.size))
+
     def evaluate(self, x: Vector) -> PenaltyPoint:
         return self.at(self.model.evaluate(x))
 

@@ -3,10 +3,9 @@
 import math
 from contextlib import closing
 
-import numpy as np
-
 from regqn_backend.constrained.diagnosis import (
     check_derivatives,
+    check_derivatives_nearby,
     check_edge,
     describe_unusable_start,
 )
@@ -17,7 +16,7 @@ from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.constrained.optimality import Candidate, Judge
 from regqn_backend.constrained.outer import MultiplierMethod
 from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
-from regqn_backend.constrained.runaway import Runaway, RunawayWatch
+from regqn_backend.constrained.runaway import Runaway, RunawayWatch, rows_hold
 from regqn_backend.errors import StopSolve
 from regqn_backend.monitor import Monitor
 from regqn_backend.options import Options
@@ -30,6 +29,7 @@ from regqn_backend.warm_start import WarmStart
 
 MAX_SEARCHES = 12
 MAX_FINAL_STEPS = 4
+FINAL_GAIN = 0.3  # a final step that leaves more of the error than this is the last
 EXACT = 1e-12  # a scaled error that a final step has no need to lower
 UNSUSPICIOUS = 1e-7  # wrong derivatives would not have brought the scaled error this low
 CHEAP_CHECK = 200  # variables
@@ -71,14 +71,13 @@ class ConstrainedRun:
         return Outcome(status, detail, self._judge.solution(candidate), method.inner.save())
 
     def _begin(self, warm_start: WarmStart | None) -> None:
-        model, zeros = self._model, np.zeros(self._model.rows.size)
-        penalty = Penalty(model, zeros, zeros + 1)
+        model, penalty = self._model, Penalty.plain(self._model)
         point = nudge_start(penalty, penalty.at(self._start), model.box)
         assert isinstance(point, PenaltyPoint)
         start = self._start = point.sample
         if not point.is_usable():
             raise StopSolve(Status.NOT_FINITE, describe_unusable_start(model, start))
-        self._history = History(self._judge, self._monitor, self._judge.assess_guess(start))
+        self._history = History(self._judge, self._monitor, self._judge.assess(start, model.guess))
         self._method = MultiplierMethod(model, self._judge, self._solvers, start)
         if warm_start is not None:
             self._method.inner.restore(warm_start, self._method.scales)
@@ -92,6 +91,8 @@ class ConstrainedRun:
         history.record(history.current, None, method.scales)
         if self._options.check_derivatives:
             check_derivatives(self._model, self._start)
+        if not (self._model.can_move or self._judge.is_feasible(history.current)):
+            raise StopSolve(Status.INFEASIBLE, "No variable is free to move.")
         earlier = None  # where the previous search ended
         for _ in range(MAX_SEARCHES):
             try:
@@ -167,6 +168,8 @@ class ConstrainedRun:
             if not candidate.error(scales) < error or (passed and not judge.passes(candidate)):
                 return
             history.record(candidate, move, scales)
+            if passed and candidate.error(scales) > FINAL_GAIN * error:
+                return
 
     def _finish_if_allowed(self) -> None:
         """Success is earned already, so a limit that cuts the final steps short changes nothing."""
@@ -185,41 +188,48 @@ class ConstrainedRun:
             self._restore_feasibility(history.current.sample)
         self._finish()
         if first and history.current.error(method.scales) > UNSUSPICIOUS:
-            check_derivatives(self._model, history.current.sample)
+            check_derivatives_nearby(self._model, history.current.sample)
         method.restart()
+
+    def _feasibility_search(self) -> FeasibilitySearch:
+        def report(iterate: Iterate) -> None:
+            candidate = self._judge.assess_bare(iterate.point.sample)
+            self._history.record(candidate, iterate.move, self._method.scales)
+            self._monitor.check_iteration_limit()
+
+        self._monitor.check_iteration_limit()
+        tolerance = self._options.constr_viol_tol
+        return FeasibilitySearch(self._model, tolerance, self._solvers.new, report)
 
     def _restore_feasibility(self, start: Sample) -> None:
         """Moves to a feasible point. Stops the solve if there is none nearby."""
         history, model, scales = self._history, self._model, self._method.scales
         multipliers = history.current.multipliers
-
-        def report(iterate: Iterate) -> None:
-            candidate = self._judge.assess(iterate.point.sample, np.zeros(multipliers.size))
-            history.record(candidate, iterate.move, scales)
-            self._monitor.check_iteration_limit()
-
-        self._monitor.check_iteration_limit()
-        search = FeasibilitySearch(model, self._options.constr_viol_tol, self._solvers.new, report)
-        sample, feasible, stationary = search.run(start, self._start)
+        sample, feasible, stationary = self._feasibility_search().run(start, self._start)
         kept = self._judge.assess(sample, multipliers)
-        dropped = self._judge.assess(sample, np.zeros(multipliers.size))
+        dropped = self._judge.assess_bare(sample)
         history.keep(kept if feasible and kept.optimality < dropped.optimality else dropped, scales)
         if feasible:
             history.was_feasible = True
             return
         if not stationary or sample.x.size <= CHEAP_CHECK:
-            check_derivatives(model, sample, with_objective=False)
+            check_derivatives_nearby(model, sample, with_objective=False)
         if stationary:
             raise StopSolve(Status.INFEASIBLE)
 
     def _judge_runaway(self, runaway: Runaway) -> None:
         """Stops the solve if the model is unbounded, or else goes back with a larger penalty."""
-        history, far = self._history, self._history.current
-        history.restart(self._judge.assess(self._start, np.zeros(far.multipliers.size)))
+        history, far, feasible = self._history, self._history.current, runaway.feasible
+        if not feasible:
+            nearest = self._feasibility_search().descend(far.sample).sample
+            as_low = nearest.objective.value < min(far.sample.objective.value / 100, 0.0)
+            feasible = as_low and rows_hold(self._model, nearest)
+            far = self._judge.assess_bare(nearest)
+        history.restart(self._judge.assess_bare(self._start))
         # Far out, rounding would hide a contradiction between rows.
-        if not (history.was_feasible and runaway.feasible):
+        if not (feasible and history.was_feasible):
             self._restore_feasibility(self._start)
-        if runaway.feasible and history.was_feasible:
+        if feasible and history.was_feasible:
             history.current = far
             raise StopSolve(Status.UNBOUNDED, runaway.detail)
         self._method.tighten(history.current.sample)

@@ -24,22 +24,34 @@ class Runaway(Exception):
         self.feasible = feasible
 
 
-class RunawayWatch:
-    """Also the `Oracle` of the look-ahead, for which the objective exists only on the rows."""
+def rows_hold(model: Model, sample: Sample) -> bool:
+    """As well as can be told far out."""
+    return sample.is_finite and measure_scales(model, sample).violation(sample) <= FAR_VIOLATION
 
-    def __init__(self, model: Model, start: Sample) -> None:
+
+class FeasibleObjective:
+    """The `Oracle` of the look-ahead: the objective where the rows hold, and NaN elsewhere."""
+
+    def __init__(self, model: Model) -> None:
+        self.calls = 0
         self._model = model
-        self._divergence = Divergence(self, model.box, start.objective, model.names)
-        self._far = FAR_STEP * max(1.0, largest(start.x))
-        self._probed = False
 
     def evaluate(self, x: Vector) -> Point:
-        self._probed, sample = True, self._model.evaluate(x)
-        return sample.objective if self._holds(sample) else Point(x, math.nan, x)
+        self.calls += 1
+        sample = self._model.evaluate(x)
+        return sample.objective if rows_hold(self._model, sample) else Point(x, math.nan, x)
+
+
+class RunawayWatch:
+    def __init__(self, model: Model, start: Sample) -> None:
+        self._model = model
+        self._oracle = FeasibleObjective(model)
+        self._divergence = Divergence(self._oracle, model.box, start.objective, model.names)
+        self._far = FAR_STEP * max(1.0, largest(start.x))
 
     def check(self, sample: Sample, step_length: float | None) -> None:
         """Call it at each iterate, and with no length at a stall."""
-        self._probed = False
+        calls = self._oracle.calls
         try:
             if step_length is None or step_length > self._far:
                 self._divergence.check_stall(sample.objective)
@@ -48,9 +60,5 @@ class RunawayWatch:
         except StopSolve as stop:
             if stop.status is not Status.UNBOUNDED:
                 raise
-            raise Runaway(stop.detail, self._probed or self._holds(sample)) from None
-
-    def _holds(self, sample: Sample) -> bool:
-        if not sample.is_finite:
-            return False
-        return measure_scales(self._model, sample).violation(sample) <= FAR_VIOLATION
+            looked_ahead = self._oracle.calls > calls
+            raise Runaway(stop.detail, looked_ahead or rows_hold(self._model, sample)) from None

@@ -49,7 +49,7 @@ class RowBounds:
         lower[crossed] = upper[crossed] = np.clip(middle, own.lower[crossed], own.upper[crossed])
         self.box = Box(size, lower, upper)
 
-    @np.errstate(over="ignore")
+    @np.errstate(over="ignore", invalid="ignore")
     def _tightest(self, own: Vector, side: float) -> tuple[Vector, Indices]:
         """The least upper bound on side * x, and the row that sets it.
 
@@ -60,8 +60,11 @@ class RowBounds:
         rows, columns = simple.rows[sloped], simple.columns[sloped]
         slopes, offsets = side * simple.slopes[sloped], simple.offsets[sloped]
         lower, upper = constraints.lower[rows], constraints.upper[rows]
-        limits = (np.where(slopes > 0, upper, lower) - offsets) / slopes
-        is_equality = lower == upper
+        targets, is_equality = np.where(slopes > 0, upper, lower), lower == upper
+        limits = (targets - offsets) / slopes
+        # A steep row magnifies the rounding of its bound, which must then fall inward.
+        outside = np.sign(slopes) * (slopes * limits + offsets - targets) > self._tolerance
+        limits = np.where(outside & ~is_equality, np.nextafter(limits, -np.inf), limits)
         order = np.lexsort((rows, ~is_equality, limits, columns))
         first = order[np.unique(columns[order], return_index=True)[1]]
         rival = own[columns[first]]

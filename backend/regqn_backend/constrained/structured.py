@@ -14,7 +14,7 @@ from regqn_backend.constrained.scaling import Scales, variable_sizes
 from regqn_backend.loop import Proposal, Step
 from regqn_backend.point import Point
 from regqn_backend.problem import Vector
-from regqn_backend.vectors import all_finite, dot, norm
+from regqn_backend.vectors import TINY, all_finite, dot, norm
 
 ATTEMPTS = 12  # of the active set, before the interior-point method takes over
 CLEANUPS = 4  # of the active set after that, and for a correction
@@ -59,10 +59,11 @@ class StructuredStep(Step):
     def compute(self, parameter: float) -> Proposal | None:
         if self._system is None or self._sides is None:
             return None
-        self._penalty.model.evaluator.check_time()
+        check_time = self._penalty.model.evaluator.check_time
+        check_time()
         quadratic, active_set = self._quadratic(self._system, parameter), ActiveSet()
         answer = active_set.solve(quadratic, self._sides, ATTEMPTS)
-        if answer is None and (answer := InteriorPoint(quadratic).solve()):
+        if answer is None and (answer := InteriorPoint(quadratic).solve(check_time)):
             answer = active_set.solve(quadratic, answer.sides, CLEANUPS) or answer
         if answer is None:
             return None
@@ -77,7 +78,7 @@ class StructuredStep(Step):
         predicted = -(dot(quadratic.gradient, step) + bend / 2 + rise)
         if not (step.any() and math.isfinite(predicted)):
             return Proposal(x, step, 0.0, 0.0, 0.0, 0.0) if all_finite(step) else None
-        length = norm(step / self._sizes)
+        length = max(norm(step / self._sizes), TINY)
         self.stiffness = abs(predicted) / length / length
         x, harm = self._corrected(quadratic, active_set, x, TOLERATED_HARM * abs(predicted))
         self.unsettled = bend + dot(step * quadratic.shift, step) + harm
