@@ -19,18 +19,21 @@ MAX_TRIALS = 40
 NEGLIGIBLE = 1e-14  # a relative step that is little more than the rounding of x
 ROUNDING_BAND = 100.0  # times the expected rounding error
 UNMEASURABLE = 1e-10  # times that band: a decrease that even the gradients cannot confirm
-FIRST_MU = 1e-8  # of the objective's scale, after a subproblem that rounding has spoilt
+RETREAT = 100.0  # the factor on μ after a subproblem that rounding has spoilt
+FIRST_MU = 1e-8  # and its least value then, beside the objective's scale
 
 
 class StructuredControl(Control):
     """The model's curvature runs from B's up to ρ, so μ jumps to that of a rejected step."""
 
-    def __init__(self, step: StructuredStep, scales: Scales, mu: float, noise: float) -> None:
+    def __init__(
+        self, step: StructuredStep, scales: Scales, mu: float, noise: float, window: int
+    ) -> None:
         self.parameter = mu
         self._step = step
         self._scales = scales
         self._noise = noise
-        self._decrease = Decrease(window=0)
+        self._decrease = Decrease(window)
 
     def begin(self, point: Point) -> None:
         assert isinstance(point, PenaltyPoint)
@@ -43,7 +46,7 @@ class StructuredControl(Control):
         """Within rounding, even a step that promises nothing brings better multipliers."""
         if proposal is not None and proposal.predicted > -self._band:
             return True
-        self._increase(FIRST_MU * self._scales.objective)
+        self._increase(max(RETREAT * self.parameter, FIRST_MU * self._scales.objective))
         return False
 
     def accepts(self, trial: Point, proposal: Proposal) -> bool:

@@ -30,6 +30,8 @@ class Hessian(NamedTuple):
 
 
 class Curvature:
+    """Pairs of steps and gradient changes, on top of an initial matrix that they shape too."""
+
     def __init__(self, size: int, memory: int) -> None:
         self._size = size
         self._pairs = PairStore(size, memory)
@@ -63,22 +65,29 @@ class Curvature:
         """`hessian` is the model that gave the step. Before the first pair it is only a guess."""
         image = hessian.times(step)
         measured, modelled = dot(step, change), dot(step, image)
-        if measured < DAMPING * modelled and (self._pairs.count or measured <= 0) and modelled > 0:
+        if measured <= 0:
+            # Powell's blend would keep y's part across the step, which makes B stiffer each time.
+            stored = DAMPING * image
+        elif measured < DAMPING * modelled and self.gamma:
             share = (1 - DAMPING) * modelled / (modelled - measured)
-            damped = share * change + (1 - share) * image
-            self._add(step, damped, change if self.gamma else damped, sizes)
+            stored = share * change + (1 - share) * image
         else:
-            self._add(step, change, change, sizes)
+            stored = change
+        if self._store(step, stored):
+            seen = change if self.gamma else stored
+            self._initial.learn(step, seen, sizes, overestimated=stored is not change)
 
-    def _add(self, step: Vector, change: Vector, measured: Vector, sizes: Vector) -> None:
+    def _store(self, step: Vector, change: Vector) -> bool:
         length = norm(step)
-        if dot(step, change) > 0 and TINY < norm(change) / length < 1 / TINY:
+        sound = dot(step, change) > 0 and TINY < norm(change) / length < 1 / TINY
+        if sound:
             self._pairs.add(step, change, length)
-            self._initial.learn(step, measured, sizes, overestimated=measured is not change)
+        return sound
 
     def save(self) -> WarmStart | None:
         return self._pairs.save()
 
     def restore(self, warm_start: WarmStart, sizes: Vector) -> None:
         for step, change in warm_start.pairs():
-            self._add(step, change, change, sizes)
+            if self._store(step, change):
+                self._initial.learn(step, change, sizes, overestimated=False)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from regqn_backend.constrained.feasibility import beside
 from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.constrained.penalty import Penalty
 from regqn_backend.derivative_check import check_gradient, check_jacobian
@@ -14,7 +15,6 @@ from regqn_backend.start import describe_unusable
 from regqn_backend.status import Status
 from regqn_backend.vectors import all_finite, largest
 
-ASIDE = 1e-2  # of each variable's size
 EDGE = 1e-4  # a trial that failed this near, relative to x, marks the edge of the domain
 
 
@@ -29,8 +29,7 @@ def check_derivatives(model: Model, sample: Sample, with_objective: bool = True)
 
 def check_derivatives_nearby(model: Model, sample: Sample, with_objective: bool = True) -> None:
     """Runs end on kinks and poles, where a correct derivative can look wrong. Beside them not."""
-    x = model.box.project(sample.x + ASIDE * model.box.inward(sample.x))
-    point = Penalty.plain(model).evaluate(x)
+    point = Penalty.plain(model).evaluate(beside(sample.x, model.box))
     if point.is_usable():
         check_derivatives(model, point.sample, with_objective)
 

@@ -13,7 +13,7 @@ FADING = 0.7  # the weight that older pairs keep at each step
 ADVANTAGE = 0.5  # the fit's error must stay below this share of the multiple's
 FLOOR = 1e-2  # of a fitted entry, beside the curvature along the last step
 CEILING = 1e4  # beside γ
-# γ is ‖y‖/‖s‖, but most of a Lagrangian's y may lie across the rows, where no step goes.
+# γ is yᵀy/sᵀy, but most of a Lagrangian's y may lie across the rows, where no step goes.
 MAX_SPREAD = 20.0  # so it is at most this many times sᵀy/sᵀs
 SHRINKAGE = 0.2  # lets the steps grow where the model is linear
 
@@ -41,7 +41,7 @@ class InitialMatrix:
             error = norm(scaled - self._fitted * step * sizes)
             ratio = min(error / best_multiple, 2.0) if best_multiple else 1.0
             self._error_ratio = (self._error_ratio + ratio) / 2
-        gamma = min(norm(scaled), MAX_SPREAD * abs(curvature))
+        gamma = min(dot(scaled, scaled) / max(curvature, TINY), MAX_SPREAD * abs(curvature))
         if overestimated and self.gamma:
             gamma = SHRINKAGE * self.gamma
         if not TINY < gamma < 1 / TINY:

@@ -6,16 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regqn_backend.box import Box
 from regqn_backend.constrained.inner import InnerSolver, Iterate
 from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
 from regqn_backend.constrained.scaling import Scales, measure_scales
+from regqn_backend.problem import Vector
 from regqn_backend.vectors import largest
 
-STATIONARY = 1e-7  # the slope of the scaled violation at which a search ends
-FLAT = 1e-3  # below this slope, a search that can go no further is at a minimum
+SLOW = 1e-5  # a step that lowers the penalty by less than this share
+FLAT = 1e-3  # below this slope of the scaled violation, a search that stalls is at a minimum
 RESOLUTION = 1e-12  # a scaled violation below this may be rounding alone
-NUDGE = 1e-2  # of each variable's size: enough to leave a saddle point
+NUDGE = 1e-2  # of each variable's size: enough to leave a saddle point or a kink
+
+
+def beside(x: Vector, box: Box, way: float = 1.0) -> Vector:
+    """A nearby point that shares no symmetry with x."""
+    return box.project(x + way * NUDGE * box.inward(x))
 
 
 class Verdict(NamedTuple):
@@ -46,7 +53,7 @@ class FeasibilitySearch:
         for origin, way in (best.sample, 1.0), (first_start, -1.0):
             if best.feasible or not best.stationary:
                 break
-            x = box.project(origin.x + way * NUDGE * box.inward(origin.x))
+            x = beside(origin.x, box, way)
             if not np.array_equal(x, origin.x):
                 other = self.descend(self._model.evaluate(x))
                 lower = largest(other.sample.violations) < 0.9 * largest(best.sample.violations)
@@ -60,21 +67,29 @@ class FeasibilitySearch:
             return Verdict(start, feasible=False, stationary=False)
         measured = measure_scales(model, start)
         scales = Scales(measured.variables, measured.rows, 1.0)
-        if self._is_feasible(start, scales):
+        if largest(start.violations) <= self._tolerance:
             return Verdict(start, feasible=True, stationary=False)
         solver = self._new_solver(start)
-        weights = scales.weights(solver.feasibility_penalty / scales.violation(start))
+        weights = scales.weights(
+            solver.feasibility_penalty / max(scales.violation(start), RESOLUTION)
+        )
         penalty = Penalty(model, np.zeros_like(weights), weights, with_objective=False)
-        point = penalty.at(start)
+        point, fall = penalty.at(start), 0.0
         with closing(solver.iterates(penalty, scales, start)) as iterates:
             for iterate in iterates:
                 self._report(iterate)
-                previous, point = point.value, iterate.point
-                if self._is_feasible(point.sample, scales):
-                    return Verdict(point.sample, feasible=True, stationary=False)
-                # Ill-conditioned rows have a small slope too, but there the violation still falls.
-                if point.value > 0.999 * previous and self._slope(point, scales) <= STATIONARY:
+                earlier_fall, fall = fall, point.value - iterate.point.value
+                point = iterate.point
+                if largest(point.sample.violations) <= self._tolerance:
                     break
+                if fall < point.value and self._is_feasible(point.sample, scales):
+                    break
+                # Ill-conditioned rows have a small slope too, but there the steps gather speed.
+                slowing = abs(fall) <= min(SLOW * point.value, abs(earlier_fall))
+                if slowing and self._slope(point, scales) <= solver.stationary_slope:
+                    break
+        if self._is_feasible(point.sample, scales):
+            return Verdict(point.sample, feasible=True, stationary=False)
         return Verdict(point.sample, False, self._slope(point, scales) <= FLAT)
 
     def _is_feasible(self, sample: Sample, scales: Scales) -> bool:

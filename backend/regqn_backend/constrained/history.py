@@ -15,7 +15,7 @@ class History:
 
     def __init__(self, judge: Judge, monitor: Monitor, start: Candidate) -> None:
         self.current = self.lowest = self.closest = start  # the last: to the optimality conditions
-        self.was_feasible = False
+        self.feasible: Candidate | None = None  # the latest that is
         self._reach = NEAR * max(1.0, largest(start.sample.x))
         self._judge = judge
         self._monitor = monitor
@@ -35,14 +35,12 @@ class History:
             return not self._judge.passes(each), each.error(scales)
 
         self.current = candidate
-        self.was_feasible |= self._judge.is_feasible(candidate) and self._is_near(candidate)
+        if self._judge.is_feasible(candidate) and largest(candidate.sample.x) <= self._reach:
+            self.feasible = candidate
         if rank(candidate) <= rank(self.closest):
             self.closest = candidate
         if candidate.excess_over(self.lowest, scales) <= 0:
             self.lowest = candidate
-
-    def _is_near(self, candidate: Candidate) -> bool:
-        return largest(candidate.sample.x) <= self._reach
 
     def restart(self, candidate: Candidate) -> None:
         """Forgets points that were ranked by coarser derivatives, or that ran away."""

@@ -42,6 +42,7 @@ class InnerSolver(ABC):
     first_penalty: float  # of the scaled problem
     penalty_growth: float
     max_penalty: float
+    stationary_slope: float  # of the scaled violation, below which it counts as minimized
     max_shift: float  # λ/ρ, scaled: how far the multipliers may move a row's limit
     feasibility_penalty: float  # for a scaled violation of 1, when there is no objective
     contraction: float  # of the violation from one settled point to the next, or ρ grows
@@ -68,6 +69,7 @@ class StructuredSolver(InnerSolver):
     first_penalty = 1e5
     penalty_growth = 30.0
     max_penalty = 1e14
+    stationary_slope = 1e-3
     max_shift = 1e-2
     feasibility_penalty = 1e6
     contraction = 0.02
@@ -77,7 +79,8 @@ class StructuredSolver(InnerSolver):
         if "memory" not in options.given:
             memory = SMALL_MODEL_MEMORY if size <= SMALL_MODEL else MEMORY
         self._curvature = Curvature(size, memory)
-        self._step = StructuredStep(self._curvature, factorizer)
+        self._step = StructuredStep(self._curvature, factorizer, model.box)
+        self._window = options.nonmonotone
         self._mu = 0.0
 
     def iterates(self, penalty: Penalty, scales: Scales, start: Sample) -> Iterates:
@@ -85,7 +88,7 @@ class StructuredSolver(InnerSolver):
         if not origin.is_usable():
             return
         step.aim(penalty, scales)
-        control = StructuredControl(step, scales, self._mu, _noise(penalty.model))
+        control = StructuredControl(step, scales, self._mu, _noise(penalty.model), self._window)
         stagnation = Stagnation(STRUCTURED_PATIENCE)
         for move in descend(Strategy(step, control), penalty, origin):
             point, multipliers = move.point, step.multipliers
@@ -121,12 +124,13 @@ class StructuredSolver(InnerSolver):
 class MethodSolver(InnerSolver):
     """Any method for bounds, on gradients alone. A large ρ slows it, so ρ grows with care."""
 
-    first_penalty = 10.0
+    first_penalty = 30.0
     penalty_growth = 10.0
     max_penalty = 1e12
+    stationary_slope = 1e-7
     max_shift = 100.0
     feasibility_penalty = 1.0
-    contraction = 0.5
+    contraction = 0.25
 
     def __init__(self, model: Model, options: Options) -> None:
         self._model = model

@@ -41,7 +41,13 @@ class InteriorPoint:
         stiffness = largest(quadratic.hessian.diagonal * sizes[:size] ** 2)
         reach = max(largest(self._z / sizes), min(force / max(stiffness, TINY), 1.0), 1e-12)
         self._gaps = np.maximum(self._room(), reach * sizes[self._owners])
-        self._duals = reach * max(force, stiffness * reach) / self._gaps
+        self._reach, self._force = reach, max(force, stiffness * reach)
+        # Duals fall fast but rise slowly, so they start as if the violation could not be removed.
+        penalty_force = self._row_force(quadratic.weights * self._z[size:])
+        self._duals = reach * max(self._force, penalty_force) / self._gaps
+
+    def _row_force(self, multipliers: Vector) -> float:
+        return largest(multipliers * self._quadratic.sizes[self._size :])
 
     def _room(self) -> Vector:
         return self._sides * (self._limits - self._z[self._owners])
@@ -54,7 +60,7 @@ class InteriorPoint:
         if not self._owners.size:
             return None
         active = np.zeros(self._owners.size, bool)
-        first, residual = dot(self._gaps, self._duals), 1.0
+        residual = 1.0
         for _ in range(MAX_ITERATIONS):
             check_time()
             direction = self._direction()
@@ -69,7 +75,8 @@ class InteriorPoint:
             self._gaps += length * gap_move
             self._duals += length * dual_move
             residual *= 1 - length
-            if residual < REDUCTION and dot(self._gaps, self._duals) <= REDUCTION * first:
+            work = self._gaps.size * self._reach * max(self._force, self._row_force(self._y))
+            if residual < REDUCTION and dot(self._gaps, self._duals) <= REDUCTION * work:
                 break
         sides = np.sign(self._gather(self._sides * self._duals * active)).astype(np.int8)
         sides[~self._movable] = 1

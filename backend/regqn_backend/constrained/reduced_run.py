@@ -49,7 +49,7 @@ class ReducedRun:
             return Outcome(Status.INFEASIBLE, contradiction, self._restore(self._start()))
         outcome = self._run.run(warm_start)
         outcome.solution = self._restore(outcome.solution)
-        if outcome.solution.violation > self._tolerance:
+        if outcome.solution.violation > self._tolerance and outcome.status is not Status.UNBOUNDED:
             outcome.detail = f"{outcome.detail} {self._worst_rows(outcome.solution)}".strip()
             if outcome.status is Status.SOLVED:  # no float meets a simple row with a huge slope
                 outcome.status = Status.STALLED

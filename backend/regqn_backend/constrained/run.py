@@ -9,7 +9,7 @@ from regqn_backend.constrained.diagnosis import (
     check_edge,
     describe_unusable_start,
 )
-from regqn_backend.constrained.feasibility import FeasibilitySearch
+from regqn_backend.constrained.feasibility import FeasibilitySearch, beside
 from regqn_backend.constrained.history import History
 from regqn_backend.constrained.inner import InnerSolvers, Iterate
 from regqn_backend.constrained.model import Model, Sample
@@ -91,8 +91,11 @@ class ConstrainedRun:
         history.record(history.current, None, method.scales)
         if self._options.check_derivatives:
             check_derivatives(self._model, self._start)
-        if not (self._model.can_move or self._judge.is_feasible(history.current)):
-            raise StopSolve(Status.INFEASIBLE, "No variable is free to move.")
+        if not self._judge.is_feasible(history.current):
+            if not self._model.can_move:
+                raise StopSolve(Status.INFEASIBLE, "No variable is free to move.")
+            if self._objective_looks_constant():
+                self._restore_feasibility(self._start)
         earlier = None  # where the previous search ended
         for _ in range(MAX_SEARCHES):
             try:
@@ -112,6 +115,13 @@ class ConstrainedRun:
                 break
             earlier = history.current
         self._conclude()
+
+    def _objective_looks_constant(self) -> bool:
+        """Then multipliers would only disturb the search. A wrong guess costs a few steps."""
+        start, model = self._start, self._model
+        if start.objective.gradient.any():
+            return False
+        return model.evaluator.sample(beside(start.x, model.box)) == start.objective.value
 
     def _search(self) -> bool:
         """Whether it has reached a point that passes the test, as far as its derivatives tell."""
@@ -210,11 +220,14 @@ class ConstrainedRun:
         dropped = self._judge.assess_bare(sample)
         history.keep(kept if feasible and kept.optimality < dropped.optimality else dropped, scales)
         if feasible:
-            history.was_feasible = True
+            history.feasible = history.current
             return
         if not stationary or sample.x.size <= CHEAP_CHECK:
             check_derivatives_nearby(model, sample, with_objective=False)
-        if stationary:
+        if stationary and history.feasible:  # the objective has led the iterates astray
+            history.current = history.feasible
+            self._method.tighten(history.current.sample)
+        elif stationary:
             raise StopSolve(Status.INFEASIBLE)
 
     def _judge_runaway(self, runaway: Runaway) -> None:
@@ -227,9 +240,9 @@ class ConstrainedRun:
             far = self._judge.assess_bare(nearest)
         history.restart(self._judge.assess_bare(self._start))
         # Far out, rounding would hide a contradiction between rows.
-        if not (feasible and history.was_feasible):
+        if not (feasible and history.feasible):
             self._restore_feasibility(self._start)
-        if feasible and history.was_feasible:
+        if feasible and history.feasible:
             history.current = far
             raise StopSolve(Status.UNBOUNDED, runaway.detail)
         self._method.tighten(history.current.sample)

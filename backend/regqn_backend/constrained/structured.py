@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from regqn_backend.box import Box
 from regqn_backend.constrained.curvature import Curvature, Hessian
 from regqn_backend.constrained.interior import InteriorPoint
 from regqn_backend.constrained.kkt import Factorizer, System
 from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
 from regqn_backend.constrained.quadratic import ActiveSet, Answer, Quadratic, Sides
+from regqn_backend.constrained.reach import Reach
 from regqn_backend.constrained.scaling import Scales, variable_sizes
 from regqn_backend.loop import Proposal, Step
 from regqn_backend.point import Point
@@ -26,12 +28,14 @@ TOLERATED_HARM = 0.1
 class StructuredStep(Step):
     """B models the Lagrangian alone, so it outlives each penalty function: see `aim`."""
 
-    def __init__(self, curvature: Curvature, factorizer: Factorizer) -> None:
+    def __init__(self, curvature: Curvature, factorizer: Factorizer, box: Box) -> None:
         self.multipliers: Vector  # those that the last proposal expects at its end
         self.stiffness = 0.0  # the model's curvature along the last proposal, in the units of μ
         self.unsettled = 0.0  # what the last proposal's model could not know, in the units of φ
         self._curvature = curvature
         self._factorizer = factorizer
+        self._reach = Reach(box)
+        self._box = box  # the reach from the current point
         self._sides: Sides | None = None
         self._penalty: Penalty
         self._scales: Scales
@@ -46,7 +50,7 @@ class StructuredStep(Step):
 
     def prepare(self, point: Point) -> None:
         assert isinstance(point, PenaltyPoint)
-        self._point = point
+        self._point, self._box = point, self._reach.box(point.x)
         self._residuals = self._penalty.residuals(point.sample.values)
         self._sizes = variable_sizes(point.x)
         self._hessian = self._curvature.hessian(self._scales.objective / self._sizes**2)
@@ -94,14 +98,14 @@ class StructuredStep(Step):
             np.maximum(mu / self._sizes**2, system.least_shift(penalty.weights)),
             gradient if penalty.with_objective else np.zeros_like(gradient),
             penalty.weights,
-            np.concatenate([model.box.lower - point.x, model.lower - values - penalty.shifts]),
-            np.concatenate([model.box.upper - point.x, model.upper - values - penalty.shifts]),
+            np.concatenate([self._box.lower - point.x, model.lower - values - penalty.shifts]),
+            np.concatenate([self._box.upper - point.x, model.upper - values - penalty.shifts]),
             np.concatenate([self._sizes, scales.rows]),
         )
 
     def _destination(self, answer: Answer) -> Vector:
         """A held variable lands on its bound exactly."""
-        box, sides = self._penalty.model.box, answer.sides[: answer.step.size]
+        box, sides = self._box, answer.sides[: answer.step.size]
         x = box.project(self._point.x + answer.step)
         return np.where(sides > 0, box.upper, np.where(sides < 0, box.lower, x))
 
@@ -137,6 +141,11 @@ class StructuredStep(Step):
             if norm((x - first) / self._sizes) > reach:
                 break
         return best, least
+
+    def reject(self, trial: Point, proposal: Proposal) -> None:
+        if not math.isfinite(trial.value) or (trial.has_gradient and not trial.is_usable()):
+            self._reach.shun(self._point.x, trial.x)
+            self._box = self._reach.box(self._point.x)
 
     def learn(self, origin: Point, trial: Point, proposal: Proposal) -> None:
         """Both gradients are at the same multipliers, so the pair holds nothing of ρJᵀJ."""

@@ -9,7 +9,7 @@ import pytest
 from regqn_backend.errors import InputError
 from regqn_backend.problem import Objective
 from regqn_backend.status import Status
-from support.constrained import INF, Nlp, hs71, random_convex, run
+from support.constrained import INF, Nlp, hs71, oscillator, random_convex, run
 
 BOTH = pytest.mark.parametrize("derivatives", ["jacobian", "products"])
 
@@ -33,6 +33,14 @@ def test_infeasible(case, derivatives):
     assert "Violated: row" in result.message
     assert result.iterations < (100 if derivatives == "jacobian" else 500)
     nlp.assert_consistent(result.solution)
+
+
+def test_a_target_that_the_dynamics_cannot_reach():
+    nlp = oscillator(80)
+    nlp.bounds[0][79] = 5
+    result = run(nlp.problem())
+    assert result.status is Status.INFEASIBLE, result.message
+    assert result.iterations < 300
 
 
 def test_the_worst_rows_come_first():

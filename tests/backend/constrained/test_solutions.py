@@ -91,6 +91,20 @@ def test_an_objective_that_overpowers_the_first_penalty():
         np.testing.assert_allclose(result.solution.x, [5, 0], atol=1e-6)
 
 
+@pytest.mark.parametrize("derivatives", ["jacobian", "products"])
+def test_maximum_entropy_though_the_objective_is_undefined_on_the_bounds(derivatives):
+    levels = np.arange(30.0)
+
+    def model(x):
+        return casadi.dot(x, casadi.log(x)), [casadi.sum1(x), casadi.dot(levels, x)]
+
+    nlp = Nlp(model, 0 * levels, ([1, 4], [1, 4]), (0, 1))
+    result = run(nlp.problem(derivatives))
+    nlp.assert_optimal(result)
+    ratios = result.solution.x[1:] / result.solution.x[:-1]
+    np.testing.assert_allclose(ratios, ratios[0], rtol=1e-5)
+
+
 def test_all_variables_fixed():
     nlp = Nlp(lambda x: (x[0], [x[0] * x[1]]), [0, 0], (0, 5), (2, 2))
     nlp.assert_optimal(run(nlp.problem()))
