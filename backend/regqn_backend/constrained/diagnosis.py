@@ -28,7 +28,7 @@ def check_derivatives(model: Model, sample: Sample, with_objective: bool = True)
 
 
 def check_derivatives_nearby(model: Model, sample: Sample, with_objective: bool = True) -> None:
-    """Runs end on kinks and poles, where a correct derivative can look wrong. Beside them not."""
+    """Runs end on kinks and poles, where a correct derivative can look wrong, so look beside."""
     point = Penalty.plain(model).evaluate(beside(sample.x, model.box))
     if point.is_usable():
         check_derivatives(model, point.sample, with_objective)

@@ -14,7 +14,7 @@ from regqn_backend.constrained.scaling import Scales, measure_scales
 from regqn_backend.problem import Vector
 from regqn_backend.vectors import largest
 
-SLOW = 1e-5  # a step that lowers the penalty by less than this share
+SLOW = 1e-5  # a step is slow if it lowers the penalty by less than this share
 FLAT = 1e-3  # below this slope of the scaled violation, a search that stalls is at a minimum
 RESOLUTION = 1e-12  # a scaled violation below this may be rounding alone
 NUDGE = 1e-2  # of each variable's size: enough to leave a saddle point or a kink

@@ -7,6 +7,7 @@ from regqn_backend.monitor import Monitor
 from regqn_backend.vectors import largest
 
 NEAR = 1e6  # times the start's size; further out, rounding can make a row seem to hold
+SLIGHT = 1e-9  # a scaled violation that is not worth giving up a better objective for
 CLOSE = 1e-6  # of the objective's scale: a difference that the optimality conditions outrank
 
 
@@ -46,6 +47,9 @@ class History:
         """Forgets points that were ranked by coarser derivatives, or that ran away."""
         self.current = self.lowest = self.closest = candidate
 
-    def best(self, scales: Scales) -> Candidate:
+    def best(self, scales: Scales, stalled: bool) -> Candidate:
+        """After a stall no further solve would mend a violation, so a feasible point goes first."""
         near = self.closest.excess_over(self.lowest, scales) <= CLOSE * scales.objective
-        return self.closest if near else self.lowest
+        best = self.closest if near else self.lowest
+        violated = not self._judge.is_feasible(best) and scales.violation(best.sample) > SLIGHT
+        return self.feasible if stalled and violated and self.feasible else best

@@ -21,7 +21,7 @@ RECORD = 0.3  # an error this much below all earlier ones earns an update of λ
 MAX_IDLE = 4  # inner solves in a row that bring no progress
 ROUNDING = 100 * EPSILON  # of a scaled residual
 FINAL_PENALTY = 1e9  # makes the step Newton's on the active set
-TIGHTENING = 1e3
+TIGHTENING = 1e3  # the factor on ρ after a runaway
 
 
 class MultiplierMethod:
@@ -42,8 +42,9 @@ class MultiplierMethod:
         current, multipliers = start, start.multipliers
         record, previous, least_error, idle = start.error(self.scales), math.inf, math.inf, 0
         while idle < MAX_IDLE:
+            # A structured solver loses nothing by a new penalty function, so it gets one often.
             eager = isinstance(self.inner, StructuredSolver)
-            if eager and not self._solvers.are_structured:
+            if eager and not self._solvers.are_structured:  # the Jacobian has filled in
                 self.inner, eager = self._solvers.new(current.sample), False
                 self._parameter = self.inner.first_penalty
             inner, penalty = self.inner, self._penalty(multipliers, self._parameter)
@@ -108,9 +109,8 @@ class MultiplierMethod:
 
     def _penalty(self, multipliers: Vector, parameter: float) -> Penalty:
         scales = self.scales
-        limit = (
-            min(MAX_MULTIPLIER, self.inner.max_shift * parameter) * scales.objective / scales.rows
-        )
+        scaled_limit = min(MAX_MULTIPLIER, self.inner.max_shift * parameter)
+        limit = scaled_limit * scales.objective / scales.rows
         safe = np.clip(np.nan_to_num(multipliers), -limit, limit)
         return Penalty(self._model, safe, scales.weights(parameter))
 

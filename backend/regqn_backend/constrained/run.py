@@ -64,9 +64,10 @@ class ConstrainedRun:
             status, detail = Status.SOLVED, ""
         except StopSolve as stop:
             status, detail = stop.status, stop.detail
+        stalled = status is Status.STALLED
         at_end = status in (Status.SOLVED, Status.STOPPED, Status.INFEASIBLE, Status.UNBOUNDED)
-        candidate = history.current if at_end else history.best(method.scales)
-        if status is Status.STALLED:
+        candidate = history.current if at_end else history.best(method.scales, stalled)
+        if stalled:
             detail = f"The optimality is {candidate.optimality:.2g}. {detail}".strip()
         return Outcome(status, detail, self._judge.solution(candidate), method.inner.save())
 

@@ -16,13 +16,12 @@ from regqn_backend.constrained.scaling import Scales, variable_sizes
 from regqn_backend.loop import Proposal, Step
 from regqn_backend.point import Point
 from regqn_backend.problem import Vector
-from regqn_backend.vectors import TINY, all_finite, dot, norm
+from regqn_backend.vectors import TINY, dot, norm
 
 ATTEMPTS = 12  # of the active set, before the interior-point method takes over
 CLEANUPS = 4  # of the active set after that, and for a correction
 MAX_CORRECTIONS = 6
-TOLERATED_HARM = 0.1
-# the share of the predicted decrease that the rows' bending may cost
+TOLERATED_HARM = 0.1  # the share of the predicted decrease that the rows' bending may cost
 
 
 class StructuredStep(Step):
@@ -80,8 +79,11 @@ class StructuredStep(Step):
         bend = dot(step, self._hessian.times(step))
         rise = penalty.rise(self._residuals, penalty.residuals(linear))
         predicted = -(dot(quadratic.gradient, step) + bend / 2 + rise)
-        if not (step.any() and math.isfinite(predicted)):
-            return Proposal(x, step, 0.0, 0.0, 0.0, 0.0) if all_finite(step) else None
+        if not math.isfinite(predicted):
+            return None
+        if not step.any():  # x is optimal for the model, and only the multipliers move
+            self.unsettled = 0.0
+            return Proposal(x, step, 0.0, 0.0, 0.0, 0.0)
         length = max(norm(step / self._sizes), TINY)
         self.stiffness = abs(predicted) / length / length
         x, harm = self._corrected(quadratic, active_set, x, TOLERATED_HARM * abs(predicted))
@@ -152,10 +154,8 @@ class StructuredStep(Step):
         assert isinstance(origin, PenaltyPoint)
         assert isinstance(trial, PenaltyPoint)
         if proposal.length:
-            arguments, box = (
-                (self.multipliers, self._penalty.with_objective),
-                self._penalty.model.box,
-            )
+            box = self._penalty.model.box
+            arguments = self.multipliers, self._penalty.with_objective
             change = trial.sample.lagrangian_gradient(*arguments)
             change -= origin.sample.lagrangian_gradient(*arguments)
             # A variable that rests on a bound tells nothing about the face.
