@@ -13,6 +13,7 @@ from regqn_backend.differences import DifferencedObjective, Differences, complex
 from regqn_backend.errors import InputError, StopSolve
 from regqn_backend.options import Options
 from regqn_backend.point import Point
+from regqn_backend.pool import VectorPool
 from regqn_backend.problem import Objective, Vector
 from regqn_backend.result import Counts
 from regqn_backend.status import Status
@@ -39,6 +40,7 @@ class Evaluator:
             self.differences = Differences(box, chosen.central)
         self._objective = objective
         self._box = box
+        self._pool = VectorPool(len(box.lower))
         self._has_fixed = box.bounded and bool((box.lower == box.upper).any())
         self._max_evaluations = options.max_eval
         self._began = perf_counter()
@@ -114,7 +116,10 @@ class Evaluator:
         return self._checked_gradient(output, x)
 
     def _checked_gradient(self, output: Any, x: Vector) -> Vector:
-        gradient = checked_vector(output, x.size, "gradient")
+        if type(output) is np.ndarray and output.shape == x.shape and output.dtype == x.dtype:
+            gradient = self._pool.copy(output)
+        else:
+            gradient = checked_vector(output, x.size, "gradient")
         if self._has_fixed and not all_finite(gradient):
             # A fixed variable never moves, so its derivative need not exist.
             gradient[(self._box.lower == self._box.upper) & ~np.isfinite(gradient)] = 0
@@ -138,7 +143,7 @@ class Evaluator:
             raise StopSolve(Status.TIME_LIMIT)
 
     def _call_objective(self, function: Callable[[Vector], Any], x: Vector) -> Any:
-        output, seconds = self.call(function, x.copy())
+        output, seconds = self.call(function, self._pool.copy(x))
         self.counts.objective_seconds += seconds
         return output
 
@@ -183,6 +188,3 @@ def checked_vector(output: Any, size: int, noun: str) -> Vector:
     if vector.size != size:
         raise InputError(f"The {noun} has shape {vector.shape}, but ({size},) is needed.")
     return vector if vector.ndim == 1 else vector.reshape(size)
-
-
-_vector = checked_vector

@@ -42,6 +42,11 @@ class PairStore:
         """The slots from oldest to newest."""
         return (np.arange(self.count) + self.newest + 1) % max(self.count, 1)
 
+    @property
+    def vacancy(self) -> Vector:
+        """The row for the next y. Writing to it spoils the oldest pair, so `push` must follow."""
+        return self._buffer[2 * ((self.newest + 1) % self.capacity) + 1]
+
     def products(self, vector: Vector) -> Vector:
         """V vector: one pass."""
         return row_products(self.vectors, vector)

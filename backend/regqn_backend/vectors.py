@@ -11,6 +11,9 @@ from regqn_backend.problem import Matrix, Vector
 
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-150  # between this and its reciprocal, a number can be squared
+# Vectors this long stream from memory. That goes about a tenth faster a few rows at a time.
+LONG = 2**16
+STREAMED_ROWS = 4
 
 dot = blas.ddot
 add_multiple = blas.daxpy  # (x, y, n, a): y += a x, in place
@@ -36,14 +39,18 @@ def all_finite(vector: Vector) -> bool:
 
 def row_products(rows: Matrix, vector: Vector) -> Vector:
     """rows @ vector, for contiguous rows."""
-    if not len(rows):
-        return np.empty(0)
+    if vector.size >= LONG or not len(rows):
+        return np.array([dot(row, vector) for row in rows])
     return blas.dgemv(1.0, rows.T, vector, 0.0, None, 0, 1, 0, 1, 1)
 
 
 def add_rows(target: Vector, rows: Matrix, weights: Vector, factor: float = 1.0) -> None:
     """target += factor * weights @ rows, in place."""
-    if len(rows):
+    if target.size >= LONG:
+        for first in range(0, len(rows), STREAMED_ROWS):
+            group = slice(first, first + STREAMED_ROWS)
+            blas.dgemv(factor, rows[group].T, weights[group], 1.0, target, 0, 1, 0, 1, 0, 1)
+    elif len(rows):
         blas.dgemv(factor, rows.T, weights, 1.0, target, 0, 1, 0, 1, 0, 1)
 
 

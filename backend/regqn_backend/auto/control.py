@@ -66,7 +66,7 @@ class AdaptiveRegularization(RegularizationControl):
         """Restarts from the plain gradient, unless the latest restart has gained nothing."""
         value, slope = self._origin.value, self._step.gradient_norm
         last_value, last_slope = self._last_restart
-        if value + ROUNDING_LEVEL * abs(value) >= last_value and slope >= last_slope / 2:
+        if not (value + ROUNDING_LEVEL * abs(value) < last_value or slope < last_slope / 2):
             self.exhausted = True
             return
         self._last_restart = value, slope

@@ -8,11 +8,11 @@ does not allow.
 import math
 
 import numpy as np
-from scipy.linalg.blas import dgemm, dgemv, dtrsv
+from scipy.linalg.blas import dgemm, dtrsv
 
 from regqn_backend.auto.metrics import Metric
 from regqn_backend.problem import Indices, Matrix, Vector
-from regqn_backend.vectors import add_multiple, allocate_rows, dot, scale
+from regqn_backend.vectors import add_multiple, add_rows, allocate_rows, dot, row_products, scale
 from regqn_backend.warm_start import WarmStart
 
 ASYMMETRY = 1e-2  # how nearly two pairs must fit one quadratic to be made conjugate
@@ -20,7 +20,7 @@ RETAINED = 1e-2  # the share of its curvature that a pair must keep when it is a
 
 
 class InverseBfgs:
-    """S and Y are ring buffers, a pair a column, scaled to sᵀy = 1. R is kept in time order."""
+    """S and Y are ring buffers, a pair a row, scaled to sᵀy = 1. R is kept in time order."""
 
     def __init__(self, size: int, capacity: int) -> None:
         self._buffer = allocate_rows(2 * capacity, size)
@@ -36,8 +36,8 @@ class InverseBfgs:
 
     def _resize(self) -> None:
         count, capacity = self.count, self._capacity
-        self._steps: Matrix = self._buffer[:count].T
-        self._changes: Matrix = self._buffer[capacity : capacity + count].T
+        self._steps: Matrix = self._buffer[:count]
+        self._changes: Matrix = self._buffer[capacity : capacity + count]
         self._slots: Indices = self._cycle[:count]  # the slot of each age, oldest first
         self._ages: Indices = self._slots  # the age of each slot
         self._gram: Matrix | None = None  # SᵀMS, made only when μ > 0
@@ -61,7 +61,7 @@ class InverseBfgs:
         self._last_step = np.multiply(step, factor, self._buffer[slot])
         self._last_change = np.multiply(change, factor, self._buffer[capacity + slot])
         triangle[:-1, :-1] = kept
-        triangle[:, -1] = self._products(self._steps, self._last_change)
+        triangle[:, -1] = row_products(self._steps, self._last_change)[self._slots]
         triangle[-1, -1] = 1.0
         self._gram = None
 
@@ -81,16 +81,6 @@ class InverseBfgs:
         add_multiple(self._last_change, change, step.size, -overlap / last_curvature)
         return left
 
-    def _products(self, columns: Matrix, vector: Vector, factor: float = 1.0) -> Vector:
-        """factor * columnsᵀ vector, in time order."""
-        return dgemv(factor, columns, vector, 0.0, None, 0, 1, 0, 1, 1)[self._slots]
-
-    def _add_columns(
-        self, factor: float, columns: Matrix, weights: Vector, kept: float, vector: Vector
-    ) -> None:
-        """vector ← factor * columns weights + kept * vector, for weights in time order."""
-        dgemv(factor, columns, weights[self._ages], kept, vector, 0, 1, 0, 1, 0, 1)
-
     def descend(self, vector: Vector, metric: Metric, gamma: float, mu: float) -> None:
         """vector ← −H vector, where H is L-BFGS from (1 + μ)γM with the pairs (s, y + μγMs).
 
@@ -102,24 +92,25 @@ class InverseBfgs:
             metric.solve(vector)
             scale(-initial, vector)
             return
-        steps, changes, triangle = self._steps, self._changes, self._triangle
+        steps, changes, slots, ages = self._steps, self._changes, self._slots, self._ages
+        triangle = self._triangle
         if mu:
             if self._gram is None:
-                self._gram = metric.gram(steps.T)[self._slots][:, self._slots]
+                self._gram = metric.gram(steps)[slots][:, slots]
             shift = (mu * gamma) * self._gram
             triangle = triangle + shift
-        alpha = dtrsv(triangle, self._products(steps, vector))
-        self._add_columns(-1.0, changes, alpha, 1.0, vector)
+        alpha = dtrsv(triangle, row_products(steps, vector)[slots])
+        add_rows(vector, changes, alpha[ages], -1.0)
         remainder = triangle.diagonal() * alpha
         if mu:
             # The terms in Ms, arranged so that M is never applied to a long vector
-            remainder -= (self._products(steps, vector) - shift @ alpha) * (mu / (1 + mu))
+            remainder -= (row_products(steps, vector)[slots] - shift @ alpha) * (mu / (1 + mu))
         metric.solve(vector)
         if mu:
-            self._add_columns(-mu * gamma, steps, alpha, 1.0, vector)
-        remainder -= self._products(changes, vector, initial)
+            add_rows(vector, steps, alpha[ages], -mu * gamma)
+        remainder += row_products(changes, scale(-initial, vector))[slots]
         beta = dtrsv(triangle, remainder, 1, 0, 0, 1)  # with Rᵀ
-        self._add_columns(-1.0, steps, beta, -initial, vector)
+        add_rows(vector, steps, beta[ages], -1.0)
 
     @property
     def newest(self) -> tuple[Vector, Vector]:
@@ -134,7 +125,7 @@ class InverseBfgs:
         """Sets these entries of every pair to 0, which restricts the matrix to the others."""
         if not (self.count and variables.size):
             return
-        steps, changes, slots = self._steps, self._changes, self._slots
+        steps, changes, slots = self._steps.T, self._changes.T, self._slots
         overlaps = dgemm(1.0, steps[variables], changes[variables], trans_a=1)
         steps[variables] = changes[variables] = 0
         triangle = self._triangle
@@ -148,4 +139,4 @@ class InverseBfgs:
 
     def save(self, metric: Metric) -> WarmStart:
         oldest = int(self._slots[0]) if self.count else 0
-        return WarmStart(self._steps.T, self._changes.T, oldest, metric.cholesky())
+        return WarmStart(self._steps, self._changes, oldest, metric.cholesky())

@@ -1,7 +1,6 @@
 """Measures a banded Hessian by differences of the gradient."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from regqn_backend.auto.bands import BandedHessian
 from regqn_backend.auto.pattern import Pattern
@@ -61,22 +60,24 @@ class Prober:
 
         One probe serves a whole group of columns that share no row (Curtis, Powell and Reid).
         """
-        size, width, hubs = pattern.size, pattern.width, list(pattern.hubs)
-        offsets = np.array(pattern.offsets, dtype=int)
-        picks = width + np.concatenate([[0], offsets, -offsets[::-1]])
+        size, width, hubs = pattern.size, pattern.width, pattern.hubs
+        offsets = [0, *pattern.offsets, *(-offset for offset in reversed(pattern.offsets))]
+        picks = np.array([width + offset for offset in offsets])
         columns, padded = np.empty((picks.size, size)), np.zeros(size + 2 * width)
         difference = padded[width : width + size]
-        around = sliding_window_view(padded, 2 * width + 1)
+        # Row j of this view is the difference from j − width to j + width.
+        around = np.ndarray((size, 2 * width + 1), buffer=padded, strides=2 * padded.strides)
         for first in range(pattern.period):
             group = slice(first, None, pattern.period)
             x = self._moving(group)
-            x[hubs] = self._point.x[hubs]
+            for hub in hubs:
+                x[hub] = self._point.x[hub]
             if not self._difference(x, difference):
                 return None
             columns[:, group] = around[group, picks].T
-        columns[:, hubs] = 0
         for hub in hubs:
             if not self._difference(self._moving(hub), difference):
                 return None
+            columns[:, hub] = 0
             columns[0, hub] = difference[hub]
         return columns

@@ -8,13 +8,12 @@ from regqn_backend.auto.bands import Band, WideBand
 from regqn_backend.auto.metrics import Identity, Metric
 from regqn_backend.auto.scaling import DiagonalEstimate
 from regqn_backend.problem import Matrix, Vector
-from regqn_backend.vectors import dot
+from regqn_backend.vectors import LONG, dot
 
 WEIGHT = 0.2  # of the newest pair in the running averages
 MARGIN = 0.3  # the advantage needed to leave the identity: a noisy metric spoils conjugacy
-# Beyond this size the diagonal's passes leave the cache and take a quarter of an iteration.
-# It then learns from the first pairs and from every other one.
-CACHED_SIZE, FIRST_PAIRS = 2**16, 12
+# On long vectors the diagonal takes a quarter of an iteration. After these it skips every other.
+FIRST_PAIRS = 12
 HEAD_START = 2 * MARGIN  # the advantage of a metric that comes from outside
 
 
@@ -69,7 +68,7 @@ class MetricSelection:
             return 0.0
         plain, plain_ratio = squared_length * plain_norm, squared_length / plain_norm
         self._pairs_seen += 1
-        if step.size <= CACHED_SIZE or self._pairs_seen <= FIRST_PAIRS or self._pairs_seen % 2:
+        if step.size < LONG or self._pairs_seen <= FIRST_PAIRS or self._pairs_seen % 2:
             advantage = _log_ratio(plain, self.diagonal.update(step, change, plain_ratio))
             self._diagonal_advantage += WEIGHT * (advantage - self._diagonal_advantage)
         if self.band:

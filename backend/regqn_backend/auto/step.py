@@ -9,6 +9,7 @@ from regqn_backend.auto.probing import Probing
 from regqn_backend.auto.selection import MetricSelection
 from regqn_backend.loop import Proposal, Setup, Step
 from regqn_backend.point import Point
+from regqn_backend.pool import VectorPool
 from regqn_backend.problem import Mask, Vector
 from regqn_backend.steps.active_set import project_proposal
 from regqn_backend.vectors import add_multiple, dot, largest, norm, scale
@@ -38,6 +39,7 @@ class MetricStep(Step):
         self._point: Point
         self._has_begun = False
         self._free: Mask | None = None  # None without bounds
+        self._pool = VectorPool(size)
         self._step = np.empty(size)
 
     def _enter(self, point: Point) -> None:
@@ -84,7 +86,8 @@ class MetricStep(Step):
         self._metric_norm = self._squared_metric_norm() if parameter else 0.0
         predicted = (parameter * self._metric_norm - slope) / 2  # equation (7), in the metric
         steepest = self.gradient_norm * length
-        proposal = Proposal(point.x + step, step, length, slope, predicted, steepest)
+        x = np.add(point.x, step, self._pool.take())
+        proposal = Proposal(x, step, length, slope, predicted, steepest)
         return proposal if self._free is None else project_proposal(proposal, point, self._box)
 
     def _squared_metric_norm(self) -> float:

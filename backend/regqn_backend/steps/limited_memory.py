@@ -7,13 +7,16 @@ import numpy as np
 from regqn_backend.loop import Proposal, Setup, Step
 from regqn_backend.pairs import PairStore
 from regqn_backend.point import Point
+from regqn_backend.pool import VectorPool
 from regqn_backend.problem import Indices, Matrix, Vector
 from regqn_backend.steps.edits import ClippedProposal, EditedPoint
-from regqn_backend.vectors import TINY, dot, largest, norm, row_products
+from regqn_backend.vectors import LONG, TINY, dot, largest, norm, row_products
 from regqn_backend.warm_start import WarmStart
 
 # A recurrence that has lost more than this is replaced by a pass over the store.
 RECURRENCE_ACCURACY = 1e-8
+CLEAR = 1e-4  # a difference above this share of its terms has lost few digits
+MODERATE = 1e-50  # between this and its reciprocal, no test on a pair can overflow
 MILD_CUT = 0.1  # a step that the bounds cut to less than this inherits too much of its error
 
 
@@ -36,6 +39,7 @@ class LimitedMemoryStep(Step):
         self.gram: Matrix = self.pairs.gram  # of the variables that are not held
         self._min_curvature = setup.options.min_curvature
         self._projected: Point | None = None  # the point that `products` belongs to
+        self._pool = VectorPool(setup.size)
         self._step = np.empty(setup.size)
         self._change = np.empty(setup.size)
         self._last: tuple[Proposal, float, Vector] | None = None
@@ -79,12 +83,20 @@ class LimitedMemoryStep(Step):
     def offer(self, step: Vector, factor: float, weights: Vector) -> Proposal:
         """As `propose`, for a step that is already formed."""
         point = self.point
-        length, slope = norm(step), dot(point.gradient, step)
-        proposal = Proposal(
-            point.x + step, step, length, slope, -slope, self.gradient_norm * length
-        )
+        length, slope = norm(step), self._slope(step, factor, weights)
+        x = np.add(point.x, step, self._pool.take())
+        proposal = Proposal(x, step, length, slope, -slope, self.gradient_norm * length)
         self._last = proposal, factor, weights
         return proposal
+
+    def _slope(self, step: Vector, factor: float, weights: Vector) -> float:
+        """gᵀd. A long g has left the cache, so it comes from V g unless that cancels."""
+        if step.size >= LONG and weights.size:
+            plain = factor * self.gradient_norm * self.gradient_norm
+            slope = plain + dot(weights, self.products)
+            if CLEAR * abs(plain) < abs(slope) < math.inf:
+                return slope
+        return dot(self.point.gradient, step)
 
     def has_curvature(self, curvature: float, change_norm: float) -> bool:
         """The cautious rule (23), on sᵀy and ‖y‖ of a pair with ‖s‖ = 1."""
@@ -100,9 +112,11 @@ class LimitedMemoryStep(Step):
     def learn(self, origin: Point, trial: Point, proposal: Proposal) -> None:
         step_products = self._step_products(proposal)
         known = self.products if self._projected is origin else None
-        change = np.subtract(trial.gradient, origin.gradient, out=self._change)
+        curvature = self._clear_curvature(origin, trial, proposal)
+        room = self._change if curvature is None else self.pairs.vacancy
+        change = np.subtract(trial.gradient, origin.gradient, out=room)
         change_norm = norm(change)
-        is_stored = self._push(proposal.step, change, proposal.length, change_norm)
+        is_stored = self._push(proposal.step, change, proposal.length, change_norm, curvature)
         self.products, self._projected = self.pairs.products(trial.gradient), trial
         if is_stored:
             change_products = None
@@ -110,6 +124,17 @@ class LimitedMemoryStep(Step):
             if known is not None and change_norm >= RECURRENCE_ACCURACY * self.gradient_norm:
                 change_products = self.products[: len(known)] - known
             self.pairs.relate(step_products, change_products)
+
+    def _clear_curvature(self, origin: Point, trial: Point, proposal: Proposal) -> float | None:
+        """sᵀy of a long pair that is sure to be stored, so that y can be formed in its slot."""
+        length = proposal.length
+        if proposal.step.size < LONG or not MODERATE < length < 1 / MODERATE:
+            return None
+        curvature = dot(proposal.step, trial.gradient) - proposal.slope
+        unit_curvature = curvature / length / length
+        most = (origin.gradient_norm + trial.gradient_norm) / length  # bounds ‖y‖/‖s‖
+        is_clear = MODERATE < CLEAR * most < unit_curvature < 1 / MODERATE
+        return curvature if is_clear and self.has_curvature(unit_curvature, most) else None
 
     def learn_rejected(self, trial: Point, proposal: Proposal) -> None:
         """Takes in the pair of a rejected trial at one pass, and stays at the current point."""
@@ -121,11 +146,20 @@ class LimitedMemoryStep(Step):
         self.products[newest] = row_products(self.pairs.vectors[newest], origin.gradient)
         self.prepare(origin)
 
-    def _push(self, step: Vector, change: Vector, length: float, change_norm: float) -> bool:
+    def _push(
+        self,
+        step: Vector,
+        change: Vector,
+        length: float,
+        change_norm: float,
+        curvature: float | None = None,
+    ) -> bool:
         """Applies the cautious rule and updates γ. Returns whether the pair is stored."""
         if not (TINY < length < 1 / TINY and change_norm * TINY < length):
             return False  # its Gram entries would overflow
-        curvature, change_norm = dot(step, change) / length / length, change_norm / length
+        if curvature is None:
+            curvature = dot(step, change)
+        curvature, change_norm = curvature / length / length, change_norm / length
         gamma = self.scale_for(curvature, change_norm)
         if gamma is not None:
             self.gamma = gamma
