@@ -1,6 +1,7 @@
 """The CSV file, the statistics and the profiles."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -35,6 +36,13 @@ def write(path, runs=RUNS):
         for entry in runs:
             writer.write(entry)
     return path
+
+
+def test_a_stored_file_of_format_1_opens_whole(tmp_path):
+    stored = Path(__file__).parents[1] / "fixtures" / "benchmark-1.csv"
+    runs = read_runs(stored)
+    assert [entry.functions for entry in runs] == [12, 25, 9, 0]
+    assert write(tmp_path / "again.csv", runs).read_text() == stored.read_text()
 
 
 def test_ratios_cover_only_the_problems_that_both_solve():

@@ -17,6 +17,7 @@ _SWEEP = 64  # the rows or columns whose pattern CasADi finds in one pass over t
 _SMALL_NONZEROS = 1_000_000
 _NONZEROS_PER_LINE = 50
 _SMALL_WORK = 50_000_000
+_WORK_DONE_ONCE = 2_000_000_000  # a constant Jacobian is evaluated once a solve
 _DIRECTIONS = 100
 
 
@@ -89,9 +90,11 @@ def _is_affordable(x: Expression, p: Expression, g: Expression, most: Indices) -
     # No colouring needs fewer directions than the fullest row or, in reverse mode, column.
     directions = min(np.diff(pattern.colind()).max(), np.diff(pattern.T.colind()).max())
     sweep = function.n_instructions() + function.sz_w() + pattern.nnz()
-    return pattern.nnz() <= allowed and (
-        directions <= _DIRECTIONS or directions * sweep <= _SMALL_WORK
-    )
+    if pattern.nnz() > allowed:
+        return False
+    if directions <= _DIRECTIONS or directions * sweep <= _SMALL_WORK:
+        return True
+    return bool(directions * sweep <= _WORK_DONE_ONCE and casadi.is_linear(g, x))
 
 
 def _sampled_nonzeros(function: casadi.Function) -> float:

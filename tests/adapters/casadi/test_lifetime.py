@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -25,6 +26,13 @@ def test_saved_solvers_keep_their_options(kind, tmp_path):
         for name, value in copy(p=2).items():
             assert entries(value).tolist() == entries(solver(p=2)[name]).tolist()
         assert copy.stats()["iter_count"] == 4
+
+
+def test_a_stored_solver_of_format_1_opens_whole():
+    solver = ca.Function.load(str(Path(__file__).parents[2] / "fixtures" / "solver-1.casadi"))
+    assert solver.info()["options"] == {"method": "reg-lbfgs", "tol": 1e-9, "print_level": 1}
+    answer = solver(p=2, ubg=2)  # min ‖x − p‖² with x₀ + x₁ ≤ 2
+    assert entries(ca.vertcat(answer["x"], answer["lam_g"])) == pytest.approx([1, 1, 2])
 
 
 def test_a_newer_format_is_refused():

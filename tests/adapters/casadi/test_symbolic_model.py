@@ -101,6 +101,15 @@ def test_dense_jacobian_of_a_cheap_model_is_left_out():
     assert constraints.transpose_product(ones, ones) == pytest.approx((1 - 40_000) * ones)
 
 
+def test_a_dense_matrix_is_affordable_only_if_constant():
+    x, p = ca.MX.sym("x", 600), ca.MX.sym("p", 0)
+    matrix = np.random.default_rng(0).normal(size=(400, 600))
+    jacobian = problem_of(x, p, x[0], ca.DM(matrix) @ x).constraints.jacobian
+    assert jacobian(np.ones(600)).toarray() == pytest.approx(matrix)
+    x = ca.MX.sym("x", 800)
+    assert problem_of(x, p, x[0], ca.DM.ones(600, 800) @ x**2).constraints.jacobian is None
+
+
 def test_problems_of_one_model_share_no_state():
     x, p = ca.SX.sym("x"), ca.SX.sym("p")
     model = SymbolicModel(ca.Function("nlp", [x, p], [p * x, ca.SX(0, 1)]))
