@@ -85,6 +85,16 @@ def test_the_iterates_do_not_depend_on_the_scale_of_the_objective(factor):
     assert scaled.x == pytest.approx(plain.x, abs=1e-9)
 
 
+def test_steps_grow_where_there_is_no_curvature():
+    def objective(x):  # a wall at 0, then a straight slope down to the bound
+        wall = np.minimum(x - 1, 0)
+        return 50 * wall @ wall - 1e-2 * x.sum(), 100 * wall - 1e-2
+
+    result = minimize(objective, [0.0], jac=True, bounds=[(0, 1e3)], options={"maxfun": 50})
+    assert result.success
+    assert result.x == pytest.approx([1e3])
+
+
 def test_units_are_read_from_the_start_only_if_the_gradient_agrees():
     x = np.array([5e2, -1e-4, 2.0, 0.0])
     assert guess_units(x, np.array([1e-3, 2e4, -0.4, 0.1])) == pytest.approx(
