@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,19 +10,11 @@ from regqn_backend.box import Box
 from regqn_backend.line import CENTRAL_STEP, FORWARD_STEP, Line
 from regqn_backend.noise import noise_level
 from regqn_backend.point import Point
-from regqn_backend.problem import Names, Objective, Vector
+from regqn_backend.problem import Names, Vector
 from regqn_backend.vectors import largest
 
 COMPLEX_STEP = 2.0**-100
 RELATIVE_ACCURACY = 1e-6  # enough for an entry that is far from 0
-
-
-@dataclass(frozen=True)
-class DifferencedObjective(Objective):
-    """An objective with `value` alone, and the user's choice of how to difference it."""
-
-    central: bool = False
-    complex_step: bool = False
 
 
 class Differences:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from regqn_backend.box import Box
-from regqn_backend.differences import DifferencedObjective, Differences, complex_step
+from regqn_backend.differences import Differences, complex_step
 from regqn_backend.errors import InputError, StopSolve
 from regqn_backend.options import Options
 from regqn_backend.point import Point
@@ -32,12 +32,9 @@ class Evaluator:
         self.lowest: Point | None = None
         self.lowest_sample: Point | None = None  # the same among the values that `sample` took
         self.differences: Differences | None = None  # None if the gradient is exact
-        chosen = (
-            objective if isinstance(objective, DifferencedObjective) else DifferencedObjective()
-        )
         given = objective.gradient is not None or objective.value_and_gradient is not None
-        if not (given or chosen.complex_step):
-            self.differences = Differences(box, chosen.central)
+        if not (given or objective.complex_step):
+            self.differences = Differences(box, objective.central)
         self._objective = objective
         self._box = box
         self._pool = VectorPool(len(box.lower))

@@ -26,6 +26,9 @@ class Objective:
     value: Callable[[Vector], Any] | None = None
     gradient: Callable[[Vector], Any] | None = None
     value_and_gradient: Callable[[Vector], Any] | None = None
+    # How to difference `value`, if not forward
+    central: bool = False
+    complex_step: bool = False
 
 
 @dataclass(frozen=True)

@@ -144,6 +144,7 @@ class VectorBuilder:
         if len(members) == 1:
             return casadi.dot(casadi.DM(np.bincount(operand.positions, weights).tolist()), terms)
         matrix = scipy.sparse.csc_array((weights, (rows, operand.positions)))
+        matrix.sum_duplicates()  # SciPy 1.13.0 does not do so itself
         pattern = casadi.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
         return casadi.mtimes(casadi.DM(pattern, matrix.data.tolist()), terms)
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from regqn_backend.differences import DifferencedObjective
 from regqn_backend.errors import InputError
 from regqn_backend.problem import Objective
 
@@ -22,7 +21,7 @@ def build_objective(fun: Any, jac: Any, args: Any) -> Objective:
     if isinstance(jac, int | np.bool_) and jac:
         return Objective(value_and_gradient=value)
     scheme = difference_scheme(jac, "jac must be callable, True, None")
-    return DifferencedObjective(value, central=scheme == "3-point", complex_step=scheme == "cs")
+    return Objective(value, central=scheme == "3-point", complex_step=scheme == "cs")
 
 
 def with_arguments(function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
