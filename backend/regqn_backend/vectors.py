@@ -39,19 +39,22 @@ def all_finite(vector: Vector) -> bool:
 
 def row_products(rows: Matrix, vector: Vector) -> Vector:
     """rows @ vector, for contiguous rows."""
-    if vector.size >= LONG or not len(rows):
-        return np.array([dot(row, vector) for row in rows])
-    return blas.dgemv(1.0, rows.T, vector, 0.0, None, 0, 1, 0, 1, 1)
+    if len(rows) > STREAMED_ROWS and vector.size >= LONG:
+        return np.concatenate([row_products(rows[group], vector) for group in _groups(rows)])
+    return blas.dgemv(1.0, rows.T, vector, 0.0, None, 0, 1, 0, 1, 1) if len(rows) else np.empty(0)
 
 
 def add_rows(target: Vector, rows: Matrix, weights: Vector, factor: float = 1.0) -> None:
     """target += factor * weights @ rows, in place."""
-    if target.size >= LONG:
-        for first in range(0, len(rows), STREAMED_ROWS):
-            group = slice(first, first + STREAMED_ROWS)
-            blas.dgemv(factor, rows[group].T, weights[group], 1.0, target, 0, 1, 0, 1, 0, 1)
+    if len(rows) > STREAMED_ROWS and target.size >= LONG:
+        for group in _groups(rows):
+            add_rows(target, rows[group], weights[group], factor)
     elif len(rows):
         blas.dgemv(factor, rows.T, weights, 1.0, target, 0, 1, 0, 1, 0, 1)
+
+
+def _groups(rows: Matrix) -> list[slice]:
+    return [slice(first, first + STREAMED_ROWS) for first in range(0, len(rows), STREAMED_ROWS)]
 
 
 def allocate_rows(rows: int, size: int) -> Matrix:
