@@ -44,6 +44,10 @@ class Box:
         """The variables that the gradient does not press against a bound."""
         return ((x > self.lower) | (gradient < 0)) & ((x < self.upper) | (gradient > 0))
 
+    def free_gradient(self, x: Vector, gradient: Vector) -> Vector:
+        """The gradient with 0 for every held variable. Without bounds, the same array."""
+        return gradient * self.free(x, gradient) if self.bounded else gradient
+
     def projected_gradient(self, x: Vector, gradient: Vector) -> Vector:
         """x − P(x − g), in a form that does not round a small g away beside a large x."""
         if self._has_lower:

@@ -27,7 +27,7 @@ def diagnose_stall(
     If it returns, what is left is rounding or noise. Give `difference_error` if the gradient comes
     from differences, and so cannot be the user's mistake.
     """
-    downhill = -point.gradient * box.free(point.x, point.gradient)
+    downhill = -box.free_gradient(point.x, point.gradient)
     if not downhill.any():
         return
     direction = _unit_move(point.x, downhill, box)

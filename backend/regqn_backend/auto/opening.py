@@ -30,9 +30,7 @@ class OpeningStep(Step):
         self._selection = selection
 
     def prepare(self, point: Point) -> None:
-        gradient = point.gradient
-        if self._box.bounded:
-            gradient = gradient * self._box.free(point.x, gradient)
+        gradient = self._box.free_gradient(point.x, point.gradient)
         self._point = point
         units = guess_units(point.x, gradient)
         if units is None:

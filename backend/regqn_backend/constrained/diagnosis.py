@@ -9,6 +9,7 @@ from scipy import sparse
 from regqn_backend.constrained.feasibility import beside
 from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.constrained.penalty import Penalty
+from regqn_backend.constrained.scaling import variable_sizes
 from regqn_backend.derivative_check import check_gradient, check_jacobian
 from regqn_backend.errors import StopSolve
 from regqn_backend.start import describe_unusable
@@ -39,7 +40,7 @@ def check_edge(model: Model, sample: Sample) -> None:
     failure = model.failure
     if failure is None:
         return
-    if largest((failure.x - sample.x) / np.maximum(1.0, np.abs(sample.x))) <= EDGE:
+    if largest((failure.x - sample.x) / variable_sizes(sample.x)) <= EDGE:
         if failure.objective.value == -math.inf:
             raise StopSolve(Status.UNBOUNDED, "The objective is infinite beside the last point.")
         raise StopSolve(

@@ -97,5 +97,5 @@ class FeasibilitySearch:
         return bool((sample.violations <= allowed).all())
 
     def _slope(self, point: PenaltyPoint, scales: Scales) -> float:
-        gradient = point.gradient * self._model.box.free(point.x, point.gradient)
+        gradient = self._model.box.free_gradient(point.x, point.gradient)
         return largest(gradient * scales.variables) / largest(point.multipliers * scales.rows)

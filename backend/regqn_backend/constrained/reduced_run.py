@@ -68,8 +68,9 @@ class ReducedRun:
         point = self._model.evaluator.evaluate(x)
         gradient = point.gradient if point.has_gradient else np.full_like(x, math.nan)
         multipliers = np.zeros(self._bounds.general.size)
-        solution = Solution(x, point.value, gradient, np.zeros_like(x), math.nan)
-        return replace(solution, constraint_multipliers=multipliers)
+        return Solution(
+            x, point.value, gradient, np.zeros_like(x), math.nan, constraint_multipliers=multipliers
+        )
 
     def _restore(self, solution: Solution) -> Solution:
         bounds = self._bounds

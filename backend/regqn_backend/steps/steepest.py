@@ -12,9 +12,7 @@ class SteepestDescent(Step):
         self._box = box
 
     def prepare(self, point: Point) -> None:
-        gradient = point.gradient
-        if self._box.bounded:
-            gradient = gradient * self._box.free(point.x, gradient)
+        gradient = self._box.free_gradient(point.x, point.gradient)
         self._point = point
         self._gradient_norm = norm(gradient)
         self._direction = gradient / -self._gradient_norm
