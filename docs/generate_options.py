@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from regqn_backend.methods import METHODS
-from regqn_backend.options import DECLARATIONS, Declaration
-from regqn_backend.settings import method_defaults
+from regqn_backend.methods.settings import method_defaults
+from regqn_backend.options.declarations import DECLARATIONS, Declaration
 
 TEMPLATE = """\
-<!-- Written by generate_options.py from backend/regqn_backend/options.py. -->
+<!-- Written by generate_options.py from backend/regqn_backend/options/declarations.py. -->
 
 # Options
 

@@ -14,9 +14,9 @@ from regqn.expressions.model import Answer
 from regqn.version import __version__
 from regqn_backend.errors import InputError
 from regqn_backend.methods import METHODS
-from regqn_backend.options import DECLARATIONS
+from regqn_backend.methods.settings import describe_default, resolve_options
+from regqn_backend.options.declarations import DECLARATIONS
 from regqn_backend.problem import Names
-from regqn_backend.settings import describe_default, resolve_options
 from regqn_backend.solve import solve
 
 _USAGE = """\

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from regqn_backend.box import Box
-from regqn_backend.options import Options
-from regqn_backend.point import Oracle, Point
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.point import Oracle, Point
+from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
 from regqn_backend.warm_start import WarmStart
 

@@ -4,17 +4,17 @@ from typing import TextIO
 
 import numpy as np
 
-from regqn_backend.bounded_run import BoundedRun
-from regqn_backend.box import Box
 from regqn_backend.constrained.reduced_run import ReducedRun
 from regqn_backend.constrained.simple_rows import RowBounds
-from regqn_backend.evaluator import Evaluator
-from regqn_backend.log import Log
-from regqn_backend.monitor import Monitor
-from regqn_backend.options import Options
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.evaluator import Evaluator
+from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
 from regqn_backend.result import Callback, Result
-from regqn_backend.validation import validate
+from regqn_backend.run.bounded import BoundedRun
+from regqn_backend.run.log import Log
+from regqn_backend.run.monitor import Monitor
+from regqn_backend.run.validation import validate
 from regqn_backend.warm_start import WarmStart
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from regqn_backend.compact import UPDATES, RankOneForm, SecantForm, two_loop_weights
-from regqn_backend.spectrum import decompose
+from regqn_backend.curvature.compact import UPDATES, RankOneForm, SecantForm, two_loop_weights
+from regqn_backend.curvature.spectrum import decompose
 from support import dense
 
 GAMMA = 1.7

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der
 
-from regqn_backend.box import Box
-from regqn_backend.derivative_check import GradientCheck, check_jacobian
-from regqn_backend.differences import Differences
 from regqn_backend.errors import StopSolve
-from regqn_backend.noise import noise_level
-from regqn_backend.point import Point
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.derivative_check import GradientCheck, check_jacobian
+from regqn_backend.evaluation.differences import Differences
+from regqn_backend.evaluation.noise import noise_level
+from regqn_backend.evaluation.point import Point
 from regqn_backend.problem import Names
 from support.objectives import Recorder, quietly
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der
 
+from regqn_backend.methods.settings import resolve_options
 from regqn_backend.problem import Objective, Problem
-from regqn_backend.settings import resolve_options
 from regqn_backend.solve import solve
 
 

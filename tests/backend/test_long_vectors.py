@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from regqn import minimize
-from regqn_backend import pool, vectors
+from regqn_backend.linear import vector_reuse, vectors
 from regqn_backend.methods import METHODS
 from regqn_backend.steps import limited_memory
 
@@ -30,13 +30,13 @@ def visited(method, bounds):
 def test_they_visit_the_same_points(method, monkeypatch):
     bounds = [(-1, 0.7), (-1, 2)] * 20 if METHODS[method].accepts_bounds else None
     expected = visited(method, bounds)
-    for module in (pool, limited_memory, vectors):
+    for module in (vector_reuse, limited_memory, vectors):
         monkeypatch.setattr(module, "LONG", 0)
     assert visited(method, bounds) == pytest.approx(expected, abs=1e-7)
 
 
 def test_memory_is_reused_only_once_nobody_holds_it():
-    lender = pool.VectorPool(pool.LONG)
+    lender = vector_reuse.VectorPool(vector_reuse.LONG)
     view = lender.take()[1:][::2]
     address = view.ctypes.data - 8
     second = lender.take()

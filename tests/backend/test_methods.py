@@ -11,8 +11,8 @@ from scipy.optimize import rosen, rosen_der
 from regqn_backend.errors import InputError
 from regqn_backend.loop import descend
 from regqn_backend.methods import METHODS, build_strategy
+from regqn_backend.methods.settings import resolve_options
 from regqn_backend.problem import Objective, Problem
-from regqn_backend.settings import resolve_options
 from regqn_backend.solve import solve
 from regqn_backend.status import Status
 from support.dense import Valley, make_setup

@@ -7,8 +7,8 @@ import pytest
 
 from regqn_backend.errors import InputError
 from regqn_backend.methods import METHODS
-from regqn_backend.options import DECLARATIONS
-from regqn_backend.settings import resolve_options
+from regqn_backend.methods.settings import resolve_options
+from regqn_backend.options.declarations import DECLARATIONS
 
 
 @pytest.mark.parametrize(

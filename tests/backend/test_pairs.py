@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from regqn_backend.compact import bfgs_form
+from regqn_backend.curvature.compact import bfgs_form
+from regqn_backend.curvature.pairs import PairStore
 from regqn_backend.loop import descend
 from regqn_backend.methods import METHODS, build_strategy
-from regqn_backend.pairs import PairStore
 from regqn_backend.steps.regularized import RegularizedStep
 from regqn_backend.warm_start import WarmStart
 from support.dense import Valley, make_setup, point_with, random_pairs, spy_on, stored

@@ -7,11 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen, rosen_der
 
-from regqn_backend.box import Box
 from regqn_backend.controls.regularization import RegularizationControl
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.point import Point
 from regqn_backend.loop import Proposal, descend
 from regqn_backend.methods import build_strategy
-from regqn_backend.point import Point
 from regqn_backend.steps.active_set import project_proposal
 from regqn_backend.warm_start import WarmStart
 from support import dense

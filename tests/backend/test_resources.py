@@ -11,8 +11,8 @@ from threadpoolctl import ThreadpoolController
 
 from regqn_backend.errors import InputError
 from regqn_backend.methods import METHODS
+from regqn_backend.methods.settings import resolve_options
 from regqn_backend.problem import Objective, Problem
-from regqn_backend.settings import resolve_options
 from regqn_backend.solve import solve
 from support.objectives import ConvexProblem, Recorder, bowl, bowl_gradient
 

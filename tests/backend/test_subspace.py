@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from regqn_backend.curvature.gradient_basis import Span
+from regqn_backend.evaluation.point import Point
 from regqn_backend.loop import descend
 from regqn_backend.methods import build_strategy
-from regqn_backend.point import Point
+from regqn_backend.methods.settings import resolve_options
 from regqn_backend.problem import Objective, Problem
-from regqn_backend.settings import resolve_options
 from regqn_backend.solve import solve
-from regqn_backend.span import Span
 from regqn_backend.status import Status
 from support import dense
 from support.dense import Valley, make_setup

@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from regqn_backend.controls.radius import DoublingControl, RadiusControl
+from regqn_backend.evaluation.point import Point
 from regqn_backend.loop import descend
 from regqn_backend.methods import METHODS, build_strategy
-from regqn_backend.point import Point
 from regqn_backend.steps import eigen
-from regqn_backend.subproblem import solve_in_ball
+from regqn_backend.steps.trust_subproblem import solve_in_ball
 from regqn_backend.warm_start import WarmStart
 from support import dense
 from support.dense import make_setup, point_with, promising

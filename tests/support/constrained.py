@@ -6,8 +6,8 @@ import casadi
 import numpy as np
 from scipy import sparse
 
+from regqn_backend.methods.settings import resolve_options
 from regqn_backend.problem import Constraints, Names, Objective, Problem, SimpleRows
-from regqn_backend.settings import resolve_options
 from regqn_backend.solve import solve
 
 INF = np.inf

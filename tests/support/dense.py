@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from regqn_backend.box import Box
+from regqn_backend.curvature.pairs import PairStore
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.point import Point
 from regqn_backend.loop import Proposal, Setup
-from regqn_backend.pairs import PairStore
-from regqn_backend.point import Point
-from regqn_backend.settings import resolve_options
+from regqn_backend.methods.settings import resolve_options
 
 
 def bfgs(matrix, s, y):

@@ -10,10 +10,10 @@ from regqn.casadi.model import SymbolicModel
 from regqn.casadi.names import names_of
 from regqn.casadi.observer import IterationCallback, Observer
 from regqn_backend.methods import METHODS
-from regqn_backend.options import DECLARATIONS
+from regqn_backend.methods.settings import describe_default, resolve_options
+from regqn_backend.options.declarations import DECLARATIONS
 from regqn_backend.problem import Vector
 from regqn_backend.result import Result
-from regqn_backend.settings import describe_default, resolve_options
 from regqn_backend.solve import solve
 from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart

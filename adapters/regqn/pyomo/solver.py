@@ -27,10 +27,10 @@ from regqn.pyomo.components import active_components
 from regqn.pyomo.solution import Loader, exports, suffixes
 from regqn.pyomo.translation import Translation
 from regqn.version import __version__
-from regqn_backend.options import Options
+from regqn_backend.methods.settings import resolve_options
+from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
 from regqn_backend.result import Result
-from regqn_backend.settings import resolve_options
 from regqn_backend.solve import solve
 from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart

@@ -10,9 +10,9 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from regqn.scipy.arrays import limit_vector, real_array
 from regqn.scipy.objective import difference_scheme, with_arguments
-from regqn_backend.box import Box
-from regqn_backend.differences import Differences, complex_step
 from regqn_backend.errors import InputError
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.differences import Differences, complex_step
 from regqn_backend.problem import Constraints, SimpleRows, Vector
 
 

@@ -12,11 +12,11 @@ from regqn.scipy.callback import adapt_callback
 from regqn.scipy.constraints import ConstraintStack, constraint_list
 from regqn.scipy.objective import build_objective
 from regqn.scipy.options import translate_options
-from regqn_backend.box import Box
+from regqn_backend.evaluation.box import Box
 from regqn_backend.problem import Names, Problem
 from regqn_backend.result import Result
+from regqn_backend.run.validation import validate
 from regqn_backend.solve import solve
-from regqn_backend.validation import validate
 
 
 def minimize(

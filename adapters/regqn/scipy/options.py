@@ -8,8 +8,8 @@ from typing import Any
 from scipy.optimize import OptimizeWarning
 
 from regqn_backend.errors import InputError
-from regqn_backend.options import Options
-from regqn_backend.settings import resolve_options
+from regqn_backend.methods.settings import resolve_options
+from regqn_backend.options.declarations import Options
 from regqn_backend.warm_start import WarmStart
 
 ALIASES = {"maxiter": "max_iter", "maxfun": "max_eval", "maxcor": "memory", "gtol": "tol"}

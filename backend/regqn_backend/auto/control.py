@@ -7,9 +7,9 @@ import numpy as np
 from regqn_backend.auto.step import MetricStep
 from regqn_backend.controls.decrease import ROUNDING_LEVEL
 from regqn_backend.controls.regularization import RegularizationControl
+from regqn_backend.evaluation.point import Point
 from regqn_backend.loop import Proposal
-from regqn_backend.options import Options
-from regqn_backend.point import Point
+from regqn_backend.options.declarations import Options
 
 # The next trial's length, as a share of the rejected one's
 SHORTEST, UNTRIED, LONGEST = 0.1, 0.25, 0.5

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from regqn_backend.auto.selection import MetricSelection
-from regqn_backend.box import Box
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vectors import dot, largest, norm
 from regqn_backend.loop import Proposal, Step
-from regqn_backend.point import Point
 from regqn_backend.problem import Vector
 from regqn_backend.steps.active_set import project_proposal
-from regqn_backend.vectors import dot, largest, norm
 
 REACH = 0.5  # the first trial changes no variable by more than this share of its size
 MIN_SPREAD = 1.5  # of log|x|, below which the start tells nothing of units

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from regqn_backend.auto.bands import BandedHessian
 from regqn_backend.auto.pattern import Pattern
-from regqn_backend.box import Box
-from regqn_backend.point import Oracle, Point
+from regqn_backend.curvature.bands import BandedHessian
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.problem import Matrix, Vector
 
 DIFFERENCE = 1e-8  # relative to a variable's size

@@ -5,14 +5,14 @@ from collections import deque
 
 import numpy as np
 
-from regqn_backend.auto.bands import Band, BandedHessian
 from regqn_backend.auto.pattern import Pattern, full_pattern, infer_pattern
 from regqn_backend.auto.probes import Prober
-from regqn_backend.box import GOLDEN_RATIO
+from regqn_backend.curvature.bands import Band, BandedHessian
+from regqn_backend.evaluation.box import GOLDEN_RATIO
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vectors import dot
 from regqn_backend.loop import Setup
-from regqn_backend.point import Point
 from regqn_backend.problem import Mask, Vector
-from regqn_backend.vectors import dot
 
 FIRST = 20  # iterations before the first probe
 WINDOW, SLOW = 6, 0.1  # progress is slow if so many iterations leave this share of the gradient

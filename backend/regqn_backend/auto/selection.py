@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from regqn_backend.auto.bands import Band, WideBand
-from regqn_backend.auto.metrics import Identity, Metric
-from regqn_backend.auto.scaling import DiagonalEstimate
+from regqn_backend.curvature.bands import Band, WideBand
+from regqn_backend.curvature.diagonal import DiagonalEstimate
+from regqn_backend.curvature.metrics import Identity, Metric
+from regqn_backend.linear.vectors import LONG, dot
 from regqn_backend.problem import Matrix, Vector
-from regqn_backend.vectors import LONG, dot
 
 WEIGHT = 0.2  # of the newest pair in the running averages
 MARGIN = 0.3  # the advantage needed to leave the identity: a noisy metric spoils conjugacy

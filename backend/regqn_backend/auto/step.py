@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from regqn_backend.auto.inverse import InverseBfgs
 from regqn_backend.auto.probing import Probing
 from regqn_backend.auto.selection import MetricSelection
+from regqn_backend.curvature.inverse import InverseBfgs
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vector_reuse import VectorPool
+from regqn_backend.linear.vectors import add_multiple, dot, largest, norm, scale
 from regqn_backend.loop import Proposal, Setup, Step
-from regqn_backend.point import Point
-from regqn_backend.pool import VectorPool
 from regqn_backend.problem import Mask, Vector
 from regqn_backend.steps.active_set import project_proposal
-from regqn_backend.vectors import add_multiple, dot, largest, norm, scale
 from regqn_backend.warm_start import WarmStart
 
 MOST_PAIRS = 40

@@ -6,10 +6,10 @@ from regqn_backend.constrained.penalty import PenaltyPoint
 from regqn_backend.constrained.scaling import Scales, variable_sizes
 from regqn_backend.constrained.structured import StructuredStep
 from regqn_backend.controls.decrease import Decrease
+from regqn_backend.evaluation.noise import NOISE_BAND
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vectors import dot, largest
 from regqn_backend.loop import Control, Proposal
-from regqn_backend.noise import NOISE_BAND
-from regqn_backend.point import Point
-from regqn_backend.vectors import dot, largest
 
 ACCEPT_RATIO = 1e-4
 GOOD_RATIO = 0.5

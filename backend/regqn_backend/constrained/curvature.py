@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from regqn_backend.constrained.diagonal import InitialMatrix
-from regqn_backend.pairs import PairStore
+from regqn_backend.curvature.pairs import PairStore
+from regqn_backend.linear.vectors import TINY, dot, norm
 from regqn_backend.problem import Matrix, Vector
-from regqn_backend.vectors import TINY, dot, norm
 from regqn_backend.warm_start import WarmStart
 
 DAMPING = 0.2  # the least share of the model's curvature that a pair keeps (Powell)

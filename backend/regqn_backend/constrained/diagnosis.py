@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from regqn_backend.constrained.feasibility import beside
-from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.constrained.penalty import Penalty
+from regqn_backend.constrained.sampling import Model, Sample
 from regqn_backend.constrained.scaling import variable_sizes
-from regqn_backend.derivative_check import check_gradient, check_jacobian
 from regqn_backend.errors import StopSolve
-from regqn_backend.start import describe_unusable
+from regqn_backend.evaluation.derivative_check import check_gradient, check_jacobian
+from regqn_backend.linear.vectors import all_finite, largest
+from regqn_backend.run.start import describe_unusable
 from regqn_backend.status import Status
-from regqn_backend.vectors import all_finite, largest
 
 EDGE = 1e-4  # a trial that failed this near, relative to x, marks the edge of the domain
 

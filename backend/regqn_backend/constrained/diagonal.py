@@ -6,8 +6,8 @@ The fit is used only while it foretells each new gradient change better than the
 
 import numpy as np
 
+from regqn_backend.linear.vectors import TINY, dot, norm
 from regqn_backend.problem import Vector
-from regqn_backend.vectors import TINY, dot, norm
 
 FADING = 0.7  # the weight that older pairs keep at each step
 ADVANTAGE = 0.5  # the fit's error must stay below this share of the multiple's

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regqn_backend.box import Box
 from regqn_backend.constrained.inner import InnerSolver, Iterate
-from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
+from regqn_backend.constrained.sampling import Model, Sample
 from regqn_backend.constrained.scaling import Scales, measure_scales
+from regqn_backend.evaluation.box import Box
+from regqn_backend.linear.vectors import largest
 from regqn_backend.problem import Vector
-from regqn_backend.vectors import largest
 
 SLOW = 1e-5  # a step is slow if it lowers the penalty by less than this share
 FLAT = 1e-3  # below this slope of the scaled violation, a search that stalls is at a minimum

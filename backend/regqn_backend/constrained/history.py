@@ -2,9 +2,9 @@
 
 from regqn_backend.constrained.optimality import Candidate, Judge
 from regqn_backend.constrained.scaling import Scales
+from regqn_backend.linear.vectors import largest
 from regqn_backend.loop import Move
-from regqn_backend.monitor import Monitor
-from regqn_backend.vectors import largest
+from regqn_backend.run.monitor import Monitor
 
 NEAR = 1e6  # times the start's size; further out, rounding can make a row seem to hold
 SLIGHT = 1e-9  # a scaled violation that is not worth giving up a better objective for

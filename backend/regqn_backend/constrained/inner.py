@@ -7,17 +7,17 @@ from typing import NamedTuple, TypeAlias
 from regqn_backend.constrained.control import StructuredControl
 from regqn_backend.constrained.curvature import Curvature
 from regqn_backend.constrained.kkt import Factorizer
-from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
+from regqn_backend.constrained.sampling import Model, Sample
 from regqn_backend.constrained.scaling import Scales
 from regqn_backend.constrained.structured import StructuredStep
+from regqn_backend.evaluation.noise import SmoothedOracle
+from regqn_backend.linear.vectors import dot, largest
 from regqn_backend.loop import Move, Setup, Strategy, descend
 from regqn_backend.methods import build_strategy
-from regqn_backend.noise import SmoothedOracle
-from regqn_backend.options import Options
+from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
-from regqn_backend.stopping import PATIENCE, Stagnation
-from regqn_backend.vectors import dot, largest
+from regqn_backend.run.stopping import PATIENCE, Stagnation
 from regqn_backend.warm_start import WarmStart
 
 MEMORY = 10

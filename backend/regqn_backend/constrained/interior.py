@@ -10,8 +10,8 @@ import numpy as np
 
 from regqn_backend.constrained.kkt import Solver
 from regqn_backend.constrained.quadratic import Answer, Quadratic, without_wrong_signs
+from regqn_backend.linear.vectors import TINY, all_finite, dot, largest
 from regqn_backend.problem import Vector
-from regqn_backend.vectors import TINY, all_finite, dot, largest
 
 MAX_ITERATIONS = 60
 TO_BOUNDARY = 0.995

@@ -16,9 +16,9 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from regqn_backend.constrained.curvature import Hessian
-from regqn_backend.constrained.ordering import affordable_ordering
+from regqn_backend.linear.ordering import affordable_ordering
+from regqn_backend.linear.vectors import TINY, largest
 from regqn_backend.problem import Indices, Mask, SparseMatrix, Vector
-from regqn_backend.vectors import TINY, largest
 
 ALWAYS_DENSE = 200  # variables and rows together
 NEVER_DENSE = 3000

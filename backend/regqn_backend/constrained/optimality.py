@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regqn_backend.constrained.model import Model, Sample
+from regqn_backend.constrained.sampling import Model, Sample
 from regqn_backend.constrained.scaling import Scales
-from regqn_backend.options import Options
+from regqn_backend.linear.vectors import dot, largest
+from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
 from regqn_backend.result import Solution
-from regqn_backend.vectors import dot, largest
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from contextlib import closing
 import numpy as np
 
 from regqn_backend.constrained.inner import InnerSolvers, Iterate, StructuredSolver
-from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.constrained.optimality import Candidate, Judge
 from regqn_backend.constrained.penalty import Penalty
+from regqn_backend.constrained.sampling import Model, Sample
 from regqn_backend.constrained.scaling import measure_scales
+from regqn_backend.linear.vectors import EPSILON, largest
 from regqn_backend.loop import Move
 from regqn_backend.problem import Vector
-from regqn_backend.vectors import EPSILON, largest
 
 MAX_MULTIPLIER = 1e12  # of the scaled problem: the safeguard
 MAX_RESCALINGS = 50  # so that in the end the method works on one fixed problem

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from regqn_backend.constrained.model import Model, Sample
-from regqn_backend.point import Point
+from regqn_backend.constrained.sampling import Model, Sample
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vectors import dot
 from regqn_backend.problem import Vector
-from regqn_backend.vectors import dot
 
 
 class PenaltyPoint(Point):

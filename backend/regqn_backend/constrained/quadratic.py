@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from regqn_backend.constrained.curvature import Hessian
 from regqn_backend.constrained.kkt import Solver, System
+from regqn_backend.linear.vectors import all_finite, largest
 from regqn_backend.problem import Vector
-from regqn_backend.vectors import all_finite, largest
 
 MAX_SETBACKS = 1
 SLACK = 1e-13  # relative; without it, rounding makes a degenerate row flip for ever

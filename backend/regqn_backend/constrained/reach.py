@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regqn_backend.box import Box
+from regqn_backend.evaluation.box import Box
 from regqn_backend.problem import Vector
 
 KEPT_ROOM = 0.05  # the share of its distance from such a bound that a variable keeps in one step

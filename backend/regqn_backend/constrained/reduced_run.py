@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from regqn_backend.bounded_run import BoundedRun
-from regqn_backend.constrained.model import Model
 from regqn_backend.constrained.run import ConstrainedRun
+from regqn_backend.constrained.sampling import Model
 from regqn_backend.constrained.simple_rows import MAX_NAMED, RowBounds, violations
 from regqn_backend.errors import StopSolve
-from regqn_backend.evaluator import Evaluator
-from regqn_backend.log import Log
-from regqn_backend.monitor import Monitor
-from regqn_backend.options import Options
+from regqn_backend.evaluation.evaluator import Evaluator
+from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
 from regqn_backend.result import Callback, Outcome, Progress, Solution
+from regqn_backend.run.bounded import BoundedRun
+from regqn_backend.run.log import Log
+from regqn_backend.run.monitor import Monitor
 from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
 

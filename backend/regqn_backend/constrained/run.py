@@ -12,19 +12,19 @@ from regqn_backend.constrained.diagnosis import (
 from regqn_backend.constrained.feasibility import FeasibilitySearch, beside
 from regqn_backend.constrained.history import History
 from regqn_backend.constrained.inner import InnerSolvers, Iterate
-from regqn_backend.constrained.model import Model, Sample
 from regqn_backend.constrained.optimality import Candidate, Judge
 from regqn_backend.constrained.outer import MultiplierMethod
 from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
 from regqn_backend.constrained.runaway import Runaway, RunawayWatch, rows_hold
+from regqn_backend.constrained.sampling import Model, Sample
 from regqn_backend.errors import StopSolve
-from regqn_backend.monitor import Monitor
-from regqn_backend.options import Options
+from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
 from regqn_backend.result import Outcome
-from regqn_backend.start import nudge_start
+from regqn_backend.run.monitor import Monitor
+from regqn_backend.run.start import nudge_start
+from regqn_backend.run.stopping import StoppingTest
 from regqn_backend.status import Status
-from regqn_backend.stopping import StoppingTest
 from regqn_backend.warm_start import WarmStart
 
 MAX_SEARCHES = 12

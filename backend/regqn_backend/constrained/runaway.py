@@ -2,14 +2,14 @@
 
 import math
 
-from regqn_backend.constrained.model import Model, Sample
+from regqn_backend.constrained.sampling import Model, Sample
 from regqn_backend.constrained.scaling import measure_scales
-from regqn_backend.divergence import Divergence
 from regqn_backend.errors import StopSolve
-from regqn_backend.point import Point
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vectors import largest
 from regqn_backend.problem import Vector
+from regqn_backend.run.divergence import Divergence
 from regqn_backend.status import Status
-from regqn_backend.vectors import largest
 
 FAR_STEP = 1e14  # times the start's size: from here on, rounding swamps the rows' limits
 FAR_VIOLATION = 1e-9  # relative to the size of a row's terms, as rounding is

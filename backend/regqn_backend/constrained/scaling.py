@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from regqn_backend.constrained.model import Model, Sample
+from regqn_backend.constrained.sampling import Model, Sample
+from regqn_backend.linear.vectors import EPSILON, TINY, dot, largest
 from regqn_backend.problem import SparseMatrix, Vector
-from regqn_backend.vectors import EPSILON, TINY, dot, largest
 
 PROBES = 3  # directions that estimate the rows' gradients when there is no Jacobian
 PROBE_LENGTH = 1e-6

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from regqn_backend.box import Box
+from regqn_backend.evaluation.box import Box
 from regqn_backend.problem import Constraints, Indices, Problem, SimpleRows, Vector
 from regqn_backend.result import Solution
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from regqn_backend.box import Box
 from regqn_backend.constrained.curvature import Curvature, Hessian
 from regqn_backend.constrained.interior import InteriorPoint
 from regqn_backend.constrained.kkt import Factorizer, System
@@ -13,10 +12,11 @@ from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
 from regqn_backend.constrained.quadratic import ActiveSet, Answer, Quadratic, Sides
 from regqn_backend.constrained.reach import Reach
 from regqn_backend.constrained.scaling import Scales, variable_sizes
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vectors import TINY, dot, norm
 from regqn_backend.loop import Proposal, Step
-from regqn_backend.point import Point
 from regqn_backend.problem import Vector
-from regqn_backend.vectors import TINY, dot, norm
 
 ATTEMPTS = 12  # of the active set, before the interior-point method takes over
 CLEANUPS = 4  # of the active set after that, and for a correction

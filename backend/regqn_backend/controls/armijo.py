@@ -1,9 +1,9 @@
 """Backtracking to Armijo's condition (Kanzow and Steck, section 5.2)."""
 
 from regqn_backend.controls.decrease import Decrease
+from regqn_backend.evaluation.point import Point
 from regqn_backend.loop import Control, Proposal
-from regqn_backend.options import Options
-from regqn_backend.point import Point
+from regqn_backend.options.declarations import Options
 
 MIN_LENGTH = 1e-15
 

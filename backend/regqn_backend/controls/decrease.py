@@ -3,9 +3,9 @@
 import math
 from collections import deque
 
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vectors import dot
 from regqn_backend.loop import Proposal
-from regqn_backend.point import Point
-from regqn_backend.vectors import dot
 
 # A relative change in f below this may be rounding alone (Burdakov et al., equation 64).
 ROUNDING_LEVEL = 1e-11

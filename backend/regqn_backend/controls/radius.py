@@ -3,9 +3,9 @@
 import math
 
 from regqn_backend.controls.decrease import Decrease
+from regqn_backend.evaluation.point import Point
 from regqn_backend.loop import Control, Move, Proposal
-from regqn_backend.options import Options
-from regqn_backend.point import Point
+from regqn_backend.options.declarations import Options
 
 STEP_FRACTION = 0.5  # η₂
 BOUNDARY_FRACTION = 0.8  # η₃

@@ -3,9 +3,9 @@
 import math
 
 from regqn_backend.controls.decrease import Decrease
+from regqn_backend.evaluation.point import Point
 from regqn_backend.loop import Control, Proposal
-from regqn_backend.options import Options
-from regqn_backend.point import Point
+from regqn_backend.options.declarations import Options
 
 
 class RegularizationControl(Control):

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from regqn_backend.controls.decrease import Decrease
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vectors import EPSILON, dot
 from regqn_backend.loop import Control, Proposal
-from regqn_backend.point import Point
-from regqn_backend.vectors import EPSILON, dot
 
 MAX_TRIALS = 20
 EXTRAPOLATION = 4.0

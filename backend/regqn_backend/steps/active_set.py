@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.linalg import blas
 
-from regqn_backend.box import Box
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vectors import dot, norm
 from regqn_backend.loop import Proposal, Step
-from regqn_backend.point import Point
 from regqn_backend.problem import Indices, Mask
-from regqn_backend.steps.edits import ClippedProposal, Edit, EditedPoint
 from regqn_backend.steps.limited_memory import LimitedMemoryStep
-from regqn_backend.vectors import dot, norm
+from regqn_backend.steps.sparse_changes import ClippedProposal, Edit, EditedPoint
 from regqn_backend.warm_start import WarmStart
 
 

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from regqn_backend.compact import UPDATES
+from regqn_backend.curvature.compact import UPDATES
+from regqn_backend.curvature.spectrum import Spectrum, decompose
+from regqn_backend.linear.vectors import EPSILON, dot
 from regqn_backend.loop import Proposal, Setup
 from regqn_backend.problem import Vector
-from regqn_backend.spectrum import Spectrum, decompose
 from regqn_backend.steps.trust_region import TrustRegionStep
-from regqn_backend.subproblem import Region
-from regqn_backend.vectors import EPSILON, dot
+from regqn_backend.steps.trust_subproblem import Region
 
 RESTART_ERROR = 1e-4  # section 9
 # With the γ of equation (54), SR1's first update is singular, and steps run to the boundary.

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from regqn_backend.curvature.pairs import PairStore
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vector_reuse import VectorPool
+from regqn_backend.linear.vectors import LONG, TINY, dot, largest, norm, row_products
 from regqn_backend.loop import Proposal, Setup, Step
-from regqn_backend.pairs import PairStore
-from regqn_backend.point import Point
-from regqn_backend.pool import VectorPool
 from regqn_backend.problem import Indices, Matrix, Vector
-from regqn_backend.steps.edits import ClippedProposal, EditedPoint
-from regqn_backend.vectors import LONG, TINY, dot, largest, norm, row_products
+from regqn_backend.steps.sparse_changes import ClippedProposal, EditedPoint
 from regqn_backend.warm_start import WarmStart
 
 # A recurrence that has lost more than this is replaced by a pass over the store.

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from regqn_backend.compact import two_loop_weights
+from regqn_backend.curvature.compact import two_loop_weights
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vectors import add_multiple
 from regqn_backend.loop import Proposal, Setup
-from regqn_backend.point import Point
 from regqn_backend.problem import Vector
 from regqn_backend.steps.geometric_mean import GeometricMean
 from regqn_backend.steps.limited_memory import LimitedMemoryStep
-from regqn_backend.vectors import add_multiple
 
 
 class QuasiNewtonStep(LimitedMemoryStep):

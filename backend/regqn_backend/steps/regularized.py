@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from regqn_backend.compact import SecantForm, ShiftedForm
+from regqn_backend.curvature.compact import SecantForm, ShiftedForm
+from regqn_backend.curvature.pairs import PairStore
+from regqn_backend.evaluation.point import Point
 from regqn_backend.loop import Proposal, Setup
-from regqn_backend.pairs import PairStore
-from regqn_backend.point import Point
 from regqn_backend.steps.limited_memory import LimitedMemoryStep
 
 

@@ -1,10 +1,10 @@
 """The step of the opening search: along −g/‖g‖, with the distance as its parameter."""
 
-from regqn_backend.box import Box
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vectors import norm
 from regqn_backend.loop import Proposal, Step
-from regqn_backend.point import Point
 from regqn_backend.steps.active_set import project_proposal
-from regqn_backend.vectors import norm
 
 
 class SteepestDescent(Step):

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from regqn_backend.curvature.gradient_basis import Span
 from regqn_backend.errors import StopSolve
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.vectors import TINY, dot, norm
 from regqn_backend.loop import Proposal, Setup, Step
-from regqn_backend.point import Point
 from regqn_backend.problem import Vector
-from regqn_backend.span import Span
 from regqn_backend.status import Status
 from regqn_backend.steps.geometric_mean import GeometricMean
-from regqn_backend.vectors import TINY, dot, norm
 
 BLOCK_ROWS = 16
 # If ‖Q t‖ and ‖t‖ differ by more than this fraction, Q is no longer orthonormal.

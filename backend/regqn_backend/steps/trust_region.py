@@ -5,12 +5,12 @@ from abc import abstractmethod
 
 import numpy as np
 
-from regqn_backend.compact import bfgs_form
+from regqn_backend.curvature.compact import bfgs_form
+from regqn_backend.linear.vectors import dot
 from regqn_backend.loop import Proposal
 from regqn_backend.problem import Vector
 from regqn_backend.steps.quasi_newton import QuasiNewtonStep
-from regqn_backend.subproblem import find_shift
-from regqn_backend.vectors import dot
+from regqn_backend.steps.trust_subproblem import find_shift
 
 
 class TrustRegionStep(QuasiNewtonStep):

@@ -21,16 +21,16 @@ from regqn_models.benchmark.table import format_table
 
 RULES = Rules(seconds=600.0)  # only the evaluation limit binds, so the table repeats exactly
 
-# Each variant's options, and its replacements for names in regqn_backend.auto
+# Each variant's options, and its replacements for names in regqn_backend
 VARIANTS: dict[str, tuple[Settings, dict[str, Any]]] = {
     "auto": ({}, {}),
-    "no diagonal": ({}, {"selection.MARGIN": math.inf, "selection.HEAD_START": 0.0}),
+    "no diagonal": ({}, {"auto.selection.MARGIN": math.inf, "auto.selection.HEAD_START": 0.0}),
     "no probes": ({"probes": False}, {}),
-    "no units from the start": ({}, {"opening.MIN_SPREAD": math.inf}),
-    "first trial of length 1": ({}, {"opening.REACH": 0.0}),
-    "no conjugate pairs": ({}, {"inverse.ASYMMETRY": 0.0}),
-    "no cubic correction": ({}, {"step.CUBIC_RANGE": (1.0, 1.0)}),
-    "no damped pairs": ({}, {"step.DAMPING": 0.0}),
+    "no units from the start": ({}, {"auto.opening.MIN_SPREAD": math.inf}),
+    "first trial of length 1": ({}, {"auto.opening.REACH": 0.0}),
+    "no conjugate pairs": ({}, {"curvature.inverse.ASYMMETRY": 0.0}),
+    "no cubic correction": ({}, {"auto.step.CUBIC_RANGE": (1.0, 1.0)}),
+    "no damped pairs": ({}, {"auto.step.DAMPING": 0.0}),
     "no rounding rule": ({"rounding_rule": False}, {}),
     "monotone": ({"nonmonotone": 0}, {}),
     "always 10 pairs": ({"memory": 10}, {}),
@@ -42,7 +42,7 @@ def _run(reference: Reference, label: str) -> Run:
     solver = Solver(label, "auto" if label in VARIANTS else label, options)
     with ExitStack() as stack:
         for name, value in replacements.items():
-            stack.enter_context(mock.patch(f"regqn_backend.auto.{name}", value))
+            stack.enter_context(mock.patch(f"regqn_backend.{name}", value))
         blank = Run(reference.source, reference.label, label, "", RULES.tolerance)
         return measure(blank, reference, solver, RULES)
 

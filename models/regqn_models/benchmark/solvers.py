@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from regqn_backend.errors import InputError
 from regqn_backend.methods import METHODS
-from regqn_backend.settings import resolve_options
+from regqn_backend.methods.settings import resolve_options
 from regqn_models.spelling import unknown_name
 
 PEERS = {

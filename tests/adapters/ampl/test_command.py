@@ -6,7 +6,7 @@ import pytest
 import regqn
 import regqn_models
 from regqn.command import main
-from regqn_backend.options import DECLARATIONS
+from regqn_backend.options.declarations import DECLARATIONS
 from support.nl_files import SAMPLE, one_variable, read_sol, write_nl
 from support.pyomo_models import model_of, rosenbrock, solve, with_imports
 

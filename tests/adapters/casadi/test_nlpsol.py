@@ -6,7 +6,7 @@ import pytest
 
 from regqn.casadi.solver import RETURN_STATUSES
 from regqn_backend.methods import METHODS
-from regqn_backend.options import DECLARATIONS
+from regqn_backend.options.declarations import DECLARATIONS
 from regqn_backend.status import Status
 from support.nlpsol import IPOPT, QUIET, Blackbox, entries, quiet_solver, valley
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from regqn_backend.auto import inverse, metrics
-from regqn_backend.auto.bands import BandedHessian
-from regqn_backend.auto.inverse import InverseBfgs
-from regqn_backend.auto.metrics import Diagonal, Identity
+from regqn_backend.curvature import inverse, metrics
+from regqn_backend.curvature.bands import BandedHessian
+from regqn_backend.curvature.inverse import InverseBfgs
+from regqn_backend.curvature.metrics import Diagonal, Identity
 
 SIZE = 12
 

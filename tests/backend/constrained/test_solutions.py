@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from regqn_backend.constrained import ordering
+from regqn_backend.linear import ordering
 from regqn_backend.methods import METHODS
 from regqn_backend.status import Status
 from support.constrained import INF, Nlp, hs71, oscillator, random_convex, run

@@ -7,8 +7,8 @@ from scipy import sparse
 from regqn_backend.constrained.curvature import Curvature
 from regqn_backend.constrained.interior import InteriorPoint
 from regqn_backend.constrained.kkt import DenseSystem, SparseSystem
-from regqn_backend.constrained.ordering import affordable_ordering
 from regqn_backend.constrained.quadratic import ActiveSet, Quadratic
+from regqn_backend.linear.ordering import affordable_ordering
 
 SIZE, ROWS = 12, 8
 

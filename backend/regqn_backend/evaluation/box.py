@@ -1,0 +1,69 @@
+"""The variables' bounds."""
+
+import numpy as np
+
+from regqn_backend.linear.vectors import largest
+from regqn_backend.problem import Mask, Vector
+
+GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread evenly modulo 1
+
+
+class Box:
+    """lower <= x <= upper. With no finite bound, every operation skips its work."""
+
+    def __init__(self, size: int, lower: Vector | None, upper: Vector | None) -> None:
+        self.lower = np.broadcast_to(-np.inf, size) if lower is None else lower
+        self.upper = np.broadcast_to(np.inf, size) if upper is None else upper
+        self._has_lower = lower is not None and bool((lower > -np.inf).any())
+        self._has_upper = upper is not None and bool((upper < np.inf).any())
+        self.bounded = self._has_lower or self._has_upper
+
+    def project(self, x: Vector) -> Vector:
+        """Moves x into the box, in place."""
+        if self._has_lower:
+            np.maximum(x, self.lower, out=x)
+        if self._has_upper:
+            np.minimum(x, self.upper, out=x)
+        return x
+
+    def fit(self, x: Vector, direction: Vector) -> Vector:
+        """The direction, with each entry cut to the room that its variable has."""
+        return np.clip(direction, self.lower - x, self.upper - x)
+
+    def inward(self, x: Vector) -> Vector:
+        """A move of each variable toward its roomier side, by about its size or half the room.
+
+        The entries are uneven, so that the move keeps no symmetry of x.
+        """
+        above, below = self.upper - x, x - self.lower
+        length = np.minimum(np.maximum(1.0, np.abs(x)), np.maximum(above, below) / 2)
+        length *= 1 - np.arange(1, x.size + 1) * GOLDEN_RATIO % 1 / 2
+        return np.where(above >= below, length, -length)
+
+    def free(self, x: Vector, gradient: Vector) -> Mask:
+        """The variables that the gradient does not press against a bound."""
+        return ((x > self.lower) | (gradient < 0)) & ((x < self.upper) | (gradient > 0))
+
+    def free_gradient(self, x: Vector, gradient: Vector) -> Vector:
+        """The gradient with 0 for every held variable. Without bounds, the same array."""
+        return gradient * self.free(x, gradient) if self.bounded else gradient
+
+    def projected_gradient(self, x: Vector, gradient: Vector) -> Vector:
+        """x − P(x − g), in a form that does not round a small g away beside a large x."""
+        if self._has_lower:
+            room = x - self.lower
+            gradient = np.minimum(gradient, room, out=room)
+        if self._has_upper:
+            room = x - self.upper
+            gradient = np.maximum(gradient, room, out=room)
+        return gradient
+
+    def optimality(self, x: Vector, gradient: Vector) -> float:
+        return largest(self.projected_gradient(x, gradient))
+
+    def multipliers(self, x: Vector, gradient: Vector, tolerance: float) -> Vector:
+        """−g where a bound within the tolerance holds the variable, and exactly 0 elsewhere."""
+        if not self.bounded:
+            return np.zeros_like(x)
+        room = np.where(gradient > 0, x - self.lower, self.upper - x)
+        return np.where((room <= tolerance) & (room < np.abs(gradient)), -gradient, 0.0)

@@ -1,0 +1,187 @@
+"""The only caller of user code. It counts, times and enforces the limits before each call."""
+
+import math
+import weakref
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from regqn_backend.errors import InputError, StopSolve
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.differences import Differences, complex_step
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.threads import ThreadLimit
+from regqn_backend.linear.vector_reuse import VectorPool
+from regqn_backend.linear.vectors import all_finite
+from regqn_backend.options.declarations import Options
+from regqn_backend.problem import Objective, Vector
+from regqn_backend.result import Counts
+from regqn_backend.status import Status
+
+
+class Evaluator:
+    """The `Oracle` of the user's objective.
+
+    Create it outside the solver's `np.errstate`, and run the solve within it as a context.
+    """
+
+    def __init__(self, objective: Objective, box: Box, options: Options) -> None:
+        self.counts = Counts()
+        self.lowest: Point | None = None
+        self.lowest_sample: Point | None = None  # the same among the values that `sample` took
+        self.differences: Differences | None = None  # None if the gradient is exact
+        given = objective.gradient is not None or objective.value_and_gradient is not None
+        if not (given or objective.complex_step):
+            self.differences = Differences(box, objective.central)
+        self._objective = objective
+        self._box = box
+        self._pool = VectorPool(len(box.lower))
+        self._has_fixed = box.bounded and bool((box.lower == box.upper).any())
+        self._max_evaluations = options.max_eval
+        self._began = perf_counter()
+        self._deadline = math.inf  # the start is always evaluated, so that there is a result
+        self._time_limit = options.time_limit
+        self._user_error_state: dict[str, Any] = dict(np.geterr())
+        self._thread_limit = ThreadLimit(len(box.lower))
+        self._stop_iteration: StopIteration | None = None
+
+    def __enter__(self) -> None:
+        self._thread_limit.open()
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._thread_limit.close()
+        # On its way through the loop, a generator, Python has wrapped the user's StopIteration.
+        if error is not None and self._stop_iteration and error.__cause__ is self._stop_iteration:
+            raise self._stop_iteration from None
+
+    @property
+    def elapsed(self) -> float:
+        return perf_counter() - self._began
+
+    def start_clock(self) -> None:
+        """From now on the time limit, counted from this evaluator's creation, applies."""
+        self._deadline = self._began + self._time_limit
+
+    def evaluate(self, x: Vector) -> Point:
+        point = self._point(x)
+        self.lowest = _lower(self.lowest, point)
+        return point
+
+    def sample(self, x: Vector) -> float:
+        """The value alone, for a difference. It takes over x."""
+        point = self._point(x)
+        self.lowest_sample = _lower(self.lowest_sample, point)
+        return point.value
+
+    def _point(self, x: Vector) -> Point:
+        if self._objective.value_and_gradient is None:
+            value = _scalar(self._output(x))
+            # The evaluator keeps points, so a strong reference back would delay freeing both.
+            evaluator = weakref.proxy(self)
+            return Point(x, value, lambda: evaluator._gradient(x, value))
+        output = self._output(x)
+        self.counts.gradient += 1
+        try:
+            value, gradient = output
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The objective must return (value, gradient), but it returned {output!r:.80}."
+            ) from None
+        return Point(x, _scalar(value), self._checked_gradient(gradient, x))
+
+    def _output(self, x: Vector) -> Any:
+        function = self._objective.value_and_gradient
+        if function is None:
+            function = self._objective.value
+        assert function is not None
+        self._count_objective()
+        return self._call_objective(function, x)
+
+    def _gradient(self, x: Vector, value: float) -> Vector:
+        if self._objective.gradient is not None:
+            self.check_time()
+            output = self._call_objective(self._objective.gradient, x)
+        else:
+            self.start_clock()
+            if self.differences is None:
+                output = complex_step(self._output, x)
+            else:
+                output = self.differences.derivative(self.sample, x, value)
+        self.counts.gradient += 1
+        return self._checked_gradient(output, x)
+
+    def _checked_gradient(self, output: Any, x: Vector) -> Vector:
+        if type(output) is np.ndarray and output.shape == x.shape and output.dtype == x.dtype:
+            gradient = self._pool.copy(output)
+        else:
+            gradient = checked_vector(output, x.size, "gradient")
+        if self._has_fixed and not all_finite(gradient):
+            # A fixed variable never moves, so its derivative need not exist.
+            gradient[(self._box.lower == self._box.upper) & ~np.isfinite(gradient)] = 0
+        return gradient
+
+    def calibrate(self, point: Point, accuracy: float) -> Point:
+        """The point with a gradient from differences that are fitted to it."""
+        assert self.differences is not None
+        gradient = self.differences.calibrate(self.sample, point.x, point.value, accuracy)
+        self.counts.gradient += 1
+        return Point(point.x, point.value, gradient)
+
+    def _count_objective(self) -> None:
+        if self.counts.objective >= self._max_evaluations:
+            raise StopSolve(Status.EVALUATION_LIMIT)
+        self.check_time()
+        self.counts.objective += 1
+
+    def check_time(self) -> None:
+        if perf_counter() >= self._deadline:
+            raise StopSolve(Status.TIME_LIMIT)
+
+    def _call_objective(self, function: Callable[[Vector], Any], x: Vector) -> Any:
+        output, seconds = self.call(function, self._pool.copy(x))
+        self.counts.objective_seconds += seconds
+        return output
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+        """Runs user code under the user's floating-point and thread settings, and times it."""
+        limit = self._thread_limit
+        if limit.active:
+            limit.release()
+        try:
+            with np.errstate(**self._user_error_state):
+                began = perf_counter()
+                return function(*arguments), perf_counter() - began
+        except StopIteration as error:
+            self._stop_iteration = error
+            raise
+        finally:
+            if limit.active:
+                limit.hold()
+
+
+def _lower(record: Point | None, point: Point) -> Point | None:
+    is_lower = -math.inf < point.value < (math.inf if record is None else record.value)
+    return point if is_lower else record
+
+
+def _scalar(value: Any) -> float:
+    if isinstance(value, float):
+        return float(value)
+    return checked_vector(value, 1, "objective").item()
+
+
+def checked_vector(output: Any, size: int, noun: str) -> Vector:
+    """A private copy, because the user may reuse the array."""
+    try:
+        array = np.asarray(output)
+        if output is None or array.dtype.kind not in "fiubO":
+            raise TypeError
+        vector = array.astype(float, order="C")
+    except (TypeError, ValueError):
+        wanted = "one real number" if size == 1 else f"{size} real numbers"
+        raise InputError(f"The {noun} must be {wanted}, but it returned {output!r:.80}.") from None
+    if vector.size != size:
+        raise InputError(f"The {noun} has shape {vector.shape}, but ({size},) is needed.")
+    return vector if vector.ndim == 1 else vector.reshape(size)

@@ -1,0 +1,1 @@
+"""Linear algebra: long vectors, threads, orderings and factors."""

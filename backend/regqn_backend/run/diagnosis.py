@@ -1,0 +1,109 @@
+"""Finds out why no step from a point helps, for any `Oracle`."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from regqn_backend.controls.decrease import ROUNDING_LEVEL
+from regqn_backend.errors import StopSolve
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.derivative_check import GradientCheck, wrong_gradient
+from regqn_backend.evaluation.point import Oracle, Point
+from regqn_backend.linear.vectors import dot, largest
+from regqn_backend.loop import Move
+from regqn_backend.problem import Names, Vector
+from regqn_backend.status import Status
+
+DISTANCES = (1e-10, 1e-8, 1e-6, 1e-4)  # of the probes, relative to the size of x
+BLAME_TOLERANCE = 1e-2  # a gradient with less error than this would not have stopped a run
+
+
+def diagnose_stall(
+    oracle: Oracle, point: Point, box: Box, names: Names, difference_error: float | None = None
+) -> None:
+    """Stops the solve if the cause is the edge of the domain, a kink or a wrong gradient.
+
+    If it returns, what is left is rounding or noise. Give `difference_error` if the gradient comes
+    from differences, and so cannot be the user's mistake.
+    """
+    downhill = -box.free_gradient(point.x, point.gradient)
+    if not downhill.any():
+        return
+    direction = _unit_move(point.x, downhill, box)
+    probes = [oracle.evaluate(box.project(point.x + length * direction)) for length in DISTANCES]
+    usable = [probe.is_usable() for probe in probes]
+    if all(usable):
+        least = box.optimality(point.x, point.gradient) / 2 + 10 * (difference_error or 0.0)
+        _check_kink([point, *probes], least, names)
+    if difference_error is None:
+        _check_direction(oracle, point, direction, box, names)
+    # A pair of probes, as one alone may be a passing failure.
+    for index, pair in enumerate(pairwise(usable)):
+        if not any(pair):
+            raise _edge(oracle, point, probes[index + 1], names)
+
+
+def check_last_step(
+    oracle: Oracle, previous_value: float, move: Move, box: Box, names: Names, tolerance: float
+) -> None:
+    """Stops the solve if the values deny that the gradient has vanished at the end of a step.
+
+    It evaluates nothing if the step's decrease agrees with the trapezoidal rule.
+    """
+    point, proposal = move.point, move.proposal
+    expected = (proposal.slope + dot(point.gradient, proposal.step)) / 2
+    floor = max(100 * tolerance, 1e-4)
+    allowed = abs(expected) / 2 + floor * proposal.length + ROUNDING_LEVEL * abs(point.value)
+    if abs(point.value - previous_value - expected) > allowed:
+        # Backward, as that side is known to lie in the box and in the domain.
+        direction = -proposal.step * box.free(point.x, point.gradient)
+        if direction.any():
+            _check_direction(oracle, point, direction, box, names, floor)
+
+
+def _check_direction(
+    oracle: Oracle, point: Point, direction: Vector, box: Box, names: Names, floor: float = 0.0
+) -> None:
+    """Stops the solve if the gradient is clearly wrong in this direction, by more than `floor`."""
+    check = GradientCheck(lambda x: oracle.evaluate(x).value, point, box, BLAME_TOLERANCE, floor)
+    if mismatch := check.along(_unit_move(point.x, direction, box)):
+        raise wrong_gradient([mismatch], names)
+
+
+def _unit_move(x: Vector, direction: Vector, box: Box) -> Vector:
+    unit = direction / largest(direction)
+    return box.fit(x, unit * max(1.0, largest(unit * x)))
+
+
+def _check_kink(points: list[Point], least_jump: float, names: Names) -> None:
+    """A smooth gradient changes in proportion to the distance. At a kink it jumps, then rests."""
+    changes = [far.gradient - near.gradient for near, far in pairwise(points)]
+    for jump, following in pairwise(changes):
+        if largest(jump) > max(10 * largest(following), least_jump):
+            name = names.variable(int(np.abs(jump).argmax()))
+            raise StopSolve(
+                Status.STALLED,
+                f"The objective has a kink here: its derivative in {name} jumps by"
+                f" {largest(jump):.3g}. The point may be a minimum that no gradient can confirm.",
+            )
+
+
+def _edge(oracle: Oracle, point: Point, beyond: Point, names: Names) -> StopSolve:
+    """Bisects the variables for the one whose move leaves the domain."""
+    moved = np.flatnonzero(beyond.x != point.x)
+    inside, outside = 0, moved.size  # how many of them can move
+    while outside - inside > 1:
+        middle, x = (inside + outside) // 2, point.x.copy()
+        x[moved[:middle]] = beyond.x[moved[:middle]]
+        inside, outside = (middle, outside) if oracle.evaluate(x).is_usable() else (inside, middle)
+    index = int(moved[inside])
+    way = "above" if beyond.x[index] > point.x[index] else "below"
+    where = f"when {names.variable(index)} goes {way} {point.x[index]:.6g}"
+    if beyond.value == -math.inf:
+        return StopSolve(Status.UNBOUNDED, f"The objective is infinite {where}.")
+    noun = "gradient" if math.isfinite(beyond.value) else "objective"
+    return StopSolve(
+        Status.NOT_FINITE,
+        f"The way downhill leaves the model's domain: the {noun} is not finite {where}.",
+    )

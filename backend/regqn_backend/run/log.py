@@ -1,0 +1,79 @@
+"""The iteration table and the summary."""
+
+import sys
+import textwrap
+from typing import TextIO
+
+from regqn_backend.options.declarations import Options
+from regqn_backend.problem import Problem
+from regqn_backend.result import Progress, Result
+
+
+class Log:
+    """Each line is flushed, so that the table appears as the run goes."""
+
+    def __init__(self, problem: Problem, options: Options, stream: TextIO | None) -> None:
+        self.shows_table = options.print_level >= 2
+        self._level = options.print_level
+        self._method = options.method
+        self._stream = stream
+        self._sign = -1.0 if problem.negated else 1.0
+        self._variables = problem.start.size
+        self._rows = 0 if problem.constraints is None else problem.constraints.lower.size
+        self._lines = 0
+        self._unprinted = ""
+
+    def _write(self, text: str) -> None:
+        stream = sys.stdout if self._stream is None else self._stream
+        if stream is not None:  # a program without a console has no stdout
+            stream.write(text + "\n")
+            stream.flush()
+
+    def heading(self) -> None:
+        if self._level:
+            rows = f", {self._rows} constraints" if self._rows else ""
+            self._write(f"regqn, method {self._method}: {self._variables} variables{rows}")
+
+    def iteration(self, progress: Progress) -> None:
+        violation = f" {progress.violation:10.2e}" if self._rows else ""
+        self._unprinted = (
+            f"{progress.iteration:6d} {progress.evaluations:7d}"
+            f" {self._sign * progress.objective:16.8e} {progress.optimality:10.2e}{violation}"
+            f" {progress.step_norm:10.2e} {progress.parameter:10.2e}"
+        )
+        # The thinned table shows 0 to 10, 20 to 100, 200 to 1000 and so on.
+        spacing = 10 ** (len(str(progress.iteration)) - 1)
+        if self._level > 2 or progress.iteration % spacing == 0:
+            self._write_row()
+
+    def _write_row(self) -> None:
+        if self._lines % 40 == 0:
+            violation = "  violation" if self._rows else ""
+            self._write(
+                f"  iter   evals        objective optimality{violation}       step  parameter"
+            )
+        self._write(self._unprinted)
+        self._lines, self._unprinted = self._lines + 1, ""
+
+    def summary(self, result: Result) -> None:
+        if not self._level:
+            return
+        if self._unprinted:
+            self._write_row()
+        solution, counts = result.solution, result.counts
+        evaluations = f"{counts.objective} objective, {counts.gradient} gradient"
+        entries = {
+            "objective": f"{self._sign * solution.objective:.12g}",
+            "optimality": f"{solution.optimality:.2e}",
+        }
+        if self._rows:
+            entries["violation"] = f"{solution.violation:.2e}"
+            evaluations += f", {counts.constraints} constraint, {counts.jacobian} Jacobian"
+        entries["iterations"] = str(result.iterations)
+        entries["evaluations"] = evaluations
+        entries["time"] = (
+            f"{result.seconds:.3f} s: {counts.seconds:.3f} s evaluating,"
+            f" {result.seconds - counts.seconds:.3f} s in the solver"
+        )
+        lines = textwrap.wrap(result.message, 100, break_long_words=False, break_on_hyphens=False)
+        self._write("\n".join(lines + [f"  {key:12}{text}" for key, text in entries.items()]))

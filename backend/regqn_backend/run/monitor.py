@@ -1,0 +1,54 @@
+"""Counts iterations, and shows each to the log and the user's callback."""
+
+from collections.abc import Callable
+
+from regqn_backend.errors import StopSolve
+from regqn_backend.evaluation.evaluator import Evaluator
+from regqn_backend.loop import Move
+from regqn_backend.options.declarations import Options
+from regqn_backend.result import Callback, Progress, Solution
+from regqn_backend.run.log import Log
+from regqn_backend.status import Status
+
+
+class Monitor:
+    def __init__(
+        self, options: Options, evaluator: Evaluator, log: Log, callback: Callback | None
+    ) -> None:
+        self.iterations = 0
+        self._max_iterations = options.max_iter
+        self._evaluator = evaluator
+        self._log = log
+        self._callback = callback
+
+    def record(
+        self,
+        move: Move | None,
+        objective: float,
+        optimality: float,
+        violation: float,
+        solution: Callable[[], Solution],
+    ) -> None:
+        """Reports the start (no move) or an accepted step."""
+        self.iterations += move is not None
+        if self._callback is None and not self._log.shows_table:
+            return
+        progress = Progress(
+            self.iterations,
+            self._evaluator.counts.objective,
+            objective,
+            optimality,
+            violation,
+            move.proposal.length if move else 0.0,
+            move.parameter if move else 0.0,
+            solution,
+        )
+        if self._log.shows_table:
+            self._log.iteration(progress)
+        if self._callback and self._evaluator.call(self._callback, progress)[0]:
+            raise StopSolve(Status.STOPPED)
+
+    def check_iteration_limit(self) -> None:
+        """Call it before each further step."""
+        if self.iterations >= self._max_iterations:
+            raise StopSolve(Status.ITERATION_LIMIT)

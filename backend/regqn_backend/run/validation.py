@@ -1,0 +1,44 @@
+"""Checks a problem before anything is evaluated."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from regqn_backend.errors import InputError
+from regqn_backend.linear.vectors import all_finite
+from regqn_backend.problem import Problem, Vector
+from regqn_backend.warm_start import WarmStart
+
+
+def validate(problem: Problem, warm_start: WarmStart | None) -> None:
+    start, names = problem.start, problem.names
+    if not all_finite(start):
+        index = int(np.argmin(np.isfinite(start)))
+        raise InputError(f"The start of variable {names.variable(index)} is {start[index]}.")
+    _check_bounds(problem.lower, problem.upper, start.size, "variable", names.variable)
+    if (rows := problem.constraints) is not None:
+        _check_bounds(rows.lower, rows.upper, rows.lower.size, "constraint", names.constraint)
+    if warm_start is not None and warm_start.size != start.size:
+        raise InputError(
+            f"The warm start is for {warm_start.size} variables, but there are {start.size}."
+        )
+
+
+def _check_bounds(
+    lower: Vector | None, upper: Vector | None, size: int, noun: str, name: Callable[[int], str]
+) -> None:
+    if lower is None and upper is None:
+        return
+    lower = np.full(size, -np.inf) if lower is None else lower
+    upper = np.full(size, np.inf) if upper is None else upper
+    if lower.shape != (size,) or upper.shape != (size,):
+        raise InputError(
+            f"The bounds have shapes {lower.shape} and {upper.shape}, but there are {size} {noun}s."
+        )
+    possible = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+    if not possible.all():
+        index = int(np.argmin(possible))
+        raise InputError(
+            f"No value of {noun} {name(index)} lies between its lower bound {lower[index]}"
+            f" and its upper bound {upper[index]}."
+        )
