@@ -5,6 +5,7 @@ return: the evaluator copies both ways. NaN and infinity are values; exceptions 
 reach its caller.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -59,6 +60,43 @@ class Constraints:
 
 
 @dataclass(frozen=True)
+class HessianPattern:
+    """The entries on and above the diagonal that may be nonzero, and a star colouring of them.
+
+    Moving all variables of one colour at once reveals each entry in one of its two rows.
+    """
+
+    rows: Indices
+    columns: Indices
+    colours: Indices  # of each variable, counted from 0
+
+
+@dataclass(frozen=True)
+class SecondOrder:
+    """What a model can tell about the Hessian of w f + yᵀg. Any part may be missing.
+
+    Each callable takes (x, w, y) first, with y over all rows.
+    """
+
+    # Given the most colours that are worth having, the pattern, or None if it needs more.
+    pattern: Callable[[int], HessianPattern | None] | None = None
+    # The gradient at each row of a matrix x, in one call. None if only its parts are known.
+    gradients: Callable[[Matrix, float, Vector], Matrix] | None = None
+    sweep_cost: float = 0.0  # operations for one such gradient, or 0 if unknown
+    matrix: Callable[[Vector, float, Vector], Any] | None = None  # whole, dense or sparse
+    product: Callable[[Vector, float, Vector, Vector], Any] | None = None  # with a vector
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The user's factors, each of which makes its quantity about 1. NaN where none is given."""
+
+    variables: Vector
+    rows: Vector
+    objective: float = math.nan
+
+
+@dataclass(frozen=True)
 class Names:
     """The user's names, looked up only when a message needs one."""
 
@@ -78,3 +116,5 @@ class Problem:
     constraints: Constraints | None = None
     names: Names = Names()
     negated: bool = False  # the user maximizes -f, so the log prints -f
+    second_order: SecondOrder | None = None
+    scaling: Scaling | None = None

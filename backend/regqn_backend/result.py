@@ -61,6 +61,8 @@ class Progress:
     step_norm: float
     parameter: float  # the μ, radius or step length that gave this step
     solution: Callable[[], Solution]  # built on request, as it costs several passes over x
+    primal_share: float = 1.0  # of the full step that x took
+    dual_share: float = 1.0  # and that the multipliers took
 
 
 # A true return value stops the run with Status.STOPPED.

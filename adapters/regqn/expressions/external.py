@@ -45,7 +45,7 @@ class ExternalCalls:
                 transpose_product=self._wrap(rows.transpose_product),
                 jacobian=self._wrap(rows.jacobian),
             )
-        return replace(problem, objective=objective, constraints=rows)
+        return replace(problem, objective=objective, constraints=rows, second_order=None)
 
     def _wrap(self, function: Any) -> Any:
         def call(*arguments: Vector) -> Any:

@@ -177,6 +177,11 @@ class Options:
         1024.0, "(0, inf]", "The MiB of storage at which a method with unlimited memory stops."
     )
 
+    # Ipopt's further tests. Both are absolute, and hold beside `tol`.
+    dual_inf_tol: float = math.inf
+    compl_inf_tol: float = math.inf
+    tol_is_scaled: bool = False  # `tol` is meant as Ipopt means it, for its scaled problem
+
     given: frozenset[str] = frozenset()  # the names that the user set
 
 
