@@ -1,0 +1,75 @@
+"""A sparse Hessian from one difference of the gradient for each colour (Coleman and Moré)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from regqn_backend.evaluation.box import Box
+from regqn_backend.linear.sparse import Pattern, Sparse, sum_by
+from regqn_backend.problem import HessianPattern, Matrix, Vector
+
+# Relative to a variable's size. Truncation of this order cannot slow Newton's method, whereas the
+# rounding of large linear terms, which a shorter step magnifies, can pass for curvature.
+DIFFERENCE = 2.0**-22
+LEAST_SIZE = 1e-30
+
+
+class HessianMeter:
+    """All that depends on the pattern alone. It keeps no state, so threads may share it."""
+
+    def __init__(self, coloured: HessianPattern) -> None:
+        rows, columns, colours = coloured.rows, coloured.columns, coloured.colours
+        size = colours.size
+        self.pattern = Pattern(rows, columns, (size, size))
+        self.sweeps = int(colours.max()) + 2 if rows.size else 0  # the first is at x itself
+        self._moved = (colours + 1) * size + np.arange(size)
+        # Entry (i, j) shows in row i of j's sweep, if i has no other neighbour of that colour.
+        direct, mirrored = colours[columns] * size + rows, colours[rows] * size + columns
+        places = np.concatenate([direct, mirrored[rows != columns]])
+        is_alone = np.bincount(places)[direct] == 1
+        self._places = np.where(is_alone, direct, mirrored)
+        self._movers = np.where(is_alone, columns, rows)
+
+    def measure(
+        self, gradients: Callable[[Matrix], Matrix], x: Vector, moves: Vector
+    ) -> Sparse | None:
+        """The upper triangle, or None if it is not finite. A variable that stays gets zeros.
+
+        `gradients` takes one point a row, of which the first is x.
+        """
+        if not self.sweeps:
+            return Sparse(self.pattern, np.empty(0))
+        points = np.empty((self.sweeps, x.size))
+        points[:] = x
+        moved = points.reshape(-1)[self._moved] = x + moves
+        swept = gradients(points)
+        changes = (swept[1:] - swept[0]).reshape(-1)
+        values = changes.take(self._places) / (moved - x).take(self._movers)
+        if not np.isfinite(values).all():
+            stays = moved == x
+            values[stays[self.pattern.rows] | stays[self.pattern.columns]] = 0
+            if not np.isfinite(values).all():
+                return None
+        return Sparse(self.pattern, values)
+
+
+def difference_moves(x: Vector, sizes: Vector, box: Box) -> Vector:
+    """Moves toward the roomier side, which stay in the box.
+
+    Terms such as x log x bend on the scale of the distance to a bound, which therefore limits the
+    size, down to |x|.
+    """
+    if not box.bounded:
+        return DIFFERENCE * sizes
+    below, above = x - box.lower, box.upper - x
+    nearest = np.minimum(below, above)
+    near_sizes = np.maximum(np.maximum(np.abs(x), nearest / DIFFERENCE**0.5), LEAST_SIZE)
+    lengths = DIFFERENCE * np.where(nearest > 0, np.minimum(sizes, near_sizes), sizes)
+    return np.where(above >= below, np.minimum(lengths, above / 2), -np.minimum(lengths, below / 2))
+
+
+def symmetric_times(upper: Sparse, vector: Vector) -> Vector:
+    """The product with the symmetric matrix of which this is the upper triangle."""
+    rows, columns = upper.pattern.rows, upper.pattern.columns
+    mirrored = upper.values * vector.take(rows) * (rows != columns)
+    return upper.times(vector) + sum_by(columns, mirrored, vector.size)

@@ -1,0 +1,102 @@
+"""Sparse matrices whose pattern outlives their values. Making a SciPy array takes 30 µs."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from regqn_backend.problem import Indices, Matrix, Vector
+
+
+class Pattern:
+    """Entries in row order, none twice. Whoever derives something from it goes by its identity."""
+
+    def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]) -> None:
+        self.rows = rows
+        self.columns = columns
+        self.shape = shape
+
+    @classmethod
+    def of_keys(cls, keys: Indices, shape: tuple[int, int]) -> "Pattern":
+        rows, columns = np.divmod(keys, max(shape[1], 1))
+        return cls(rows, columns, shape)
+
+    @cached_property
+    def keys(self) -> Indices:
+        """Each entry's place in the flattened matrix."""
+        return self.rows * self.shape[1] + self.columns
+
+    @cached_property
+    def filled_rows(self) -> tuple[Indices, Indices]:
+        """The rows that have entries, and the first entry of each."""
+        counts = np.bincount(self.rows, minlength=self.shape[0])
+        filled = counts.nonzero()[0]
+        return filled, (counts.cumsum() - counts)[filled]
+
+    def row_maxima(self, values: Vector) -> Vector:
+        """0 for a row without entries."""
+        filled, starts = self.filled_rows
+        if filled.size == self.shape[0]:
+            return np.maximum.reduceat(values, starts)
+        maxima = np.zeros(self.shape[0])
+        maxima[filled] = np.maximum.reduceat(values, starts)
+        return maxima
+
+
+class Sparse:
+    __slots__ = ("pattern", "values")
+
+    def __init__(self, pattern: Pattern, values: Vector) -> None:
+        self.pattern = pattern
+        self.values = values
+
+    def times(self, vector: Vector) -> Vector:
+        pattern = self.pattern
+        return sum_by(pattern.rows, self.values * vector.take(pattern.columns), pattern.shape[0])
+
+    def transpose_times(self, vector: Vector) -> Vector:
+        pattern = self.pattern
+        return sum_by(pattern.columns, self.values * vector.take(pattern.rows), pattern.shape[1])
+
+    def magnitudes(self) -> "Sparse":
+        return Sparse(self.pattern, np.abs(self.values))
+
+    def toarray(self) -> Matrix:
+        dense = np.zeros(self.pattern.shape)
+        dense[self.pattern.rows, self.pattern.columns] = self.values
+        return dense
+
+
+def sum_by(groups: Indices, values: Vector, size: int) -> Vector:
+    """The sum of each group's values."""
+    # Of no values, bincount gives integers.
+    return np.bincount(groups, values, size) if groups.size else np.zeros(size)  # type: ignore[return-value]
+
+
+class GrowingPattern:
+    """Puts the user's matrices on one pattern, which grows when one of them shows a new entry."""
+
+    def __init__(self, shape: tuple[int, int], always_full: int) -> None:
+        """A matrix of at most `always_full` entries is taken as full from the start."""
+        size = shape[0] * shape[1]
+        self.pattern = Pattern.of_keys(np.arange(size if size <= always_full else 0), shape)
+
+    def convert(self, matrix: Any) -> Sparse:
+        """A private copy of a dense or a SciPy matrix of the right shape."""
+        pattern, shape = self.pattern, self.pattern.shape
+        is_sparse = hasattr(matrix, "tocoo")
+        if pattern.rows.size == shape[0] * shape[1]:
+            dense = matrix.toarray() if is_sparse else matrix
+            return Sparse(pattern, np.array(dense, dtype=float, order="C").reshape(-1))
+        if is_sparse:
+            entries = matrix.tocoo()
+            keys, values = entries.row.astype(np.intp) * shape[1] + entries.col, entries.data
+        else:
+            flat = np.asarray(matrix, dtype=float).reshape(-1)
+            keys = flat.nonzero()[0]
+            values = flat[keys]
+        places = pattern.keys.searchsorted(keys)
+        if not np.array_equal(np.append(pattern.keys, -1)[places], keys):
+            pattern = self.pattern = Pattern.of_keys(np.union1d(pattern.keys, keys), shape)
+            places = pattern.keys.searchsorted(keys)
+        return Sparse(pattern, sum_by(places, values.astype(float), pattern.rows.size))
