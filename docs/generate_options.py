@@ -21,7 +21,7 @@ An option means the same in every interface.
 | [Command line](command-line.md) | `regqn model.nl tol=1e-8` |
 
 Text such as `"1e-8"` or `"yes"` is converted. An unknown name is an error that suggests the nearest
-one. Some names of Ipopt and L-BFGS-B [are understood too](migrating.md).
+one. The names of Ipopt and L-BFGS-B [are understood too](migrating.md).
 
 ## For every method
 
@@ -38,7 +38,7 @@ Each [method](methods.md) starts with its paper's values, and refuses a paramete
 
 
 def _value(value: object) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value).lower()
+    return f"{value:g}" if isinstance(value, float) else str(value).lower() or "none"
 
 
 def _defaults(option: Declaration) -> str:

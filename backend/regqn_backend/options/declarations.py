@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -11,11 +12,12 @@ from regqn_backend.errors import InputError
 
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
+_PATH = "a path"
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """`range` is an interval such as "(0, 1]" for a number, or the choices of a text."""
+    """`range` is an interval such as "(0, 1]" for a number, a text's choices, or "a path"."""
 
     name: str
     kind: type
@@ -31,6 +33,8 @@ class Declaration:
         converted: Any
         if self.kind is bool:
             converted, wanted = _truth(value), "true or false"
+        elif self.range == _PATH:
+            converted, wanted = _path(value), _PATH
         elif self.kind is str:
             converted, wanted = self._text(value), f"one of {self.range}" if self.range else "text"
         else:
@@ -63,6 +67,11 @@ class Declaration:
         return int(number) if number.is_integer() else None
 
 
+def _path(value: Any) -> str | None:
+    path = os.fspath(value) if isinstance(value, os.PathLike) else value
+    return path if isinstance(path, str) and "\0" not in path else None
+
+
 def _truth(value: Any) -> bool | None:
     if isinstance(value, str):
         return _TRUTH.get(value.strip().lower())
@@ -91,6 +100,22 @@ class Options:
     constr_viol_tol: float = _option(
         1e-8, "[0, inf)", "Success needs every constraint to hold to this, in the model's units."
     )
+    dual_inf_tol: float = _option(
+        math.inf, "[0, inf]", "A further, absolute limit on the gradient of the Lagrangian."
+    )
+    compl_inf_tol: float = _option(
+        math.inf, "[0, inf]", "A further, absolute limit on each multiplier times its gap."
+    )
+    tol_is_scaled: bool = _option(False, "", "Apply tol to the scaled problem, as Ipopt does.")
+    obj_scaling_factor: float = _option(
+        1.0, "(-inf, inf)", "Minimize this multiple of the objective. A negative one maximizes."
+    )
+    nlp_lower_bound_inf: float = _option(
+        -1e20, "[-inf, inf)", "A lower bound at or below this is no bound."
+    )
+    nlp_upper_bound_inf: float = _option(
+        1e20, "(-inf, inf]", "An upper bound at or above this is no bound."
+    )
     max_iter: int = _option(50_000, "[0, inf]", "The most accepted steps.")
     max_eval: int = _option(
         math.inf, "[1, inf]", "The most calls of the objective, differences and probes included."
@@ -113,6 +138,9 @@ class Options:
     print_level: int = _option(
         0, "[0, 12]", "0 is silent, 1 a summary, 2 adds a thinned table, 3 and up every iteration."
     )
+    output_file: str = _option("", _PATH, "A file that gets a log of its own.")
+    file_print_level: int = _option(3, "[0, 12]", "The print_level of output_file.")
+    file_append: bool = _option(False, "", "Add to output_file instead of replacing it.")
     check_derivatives: bool = _option(
         False, "", "Compare the derivatives with differences at the start, and stop if they differ."
     )
@@ -176,11 +204,6 @@ class Options:
     memory_limit: float = _parameter(
         1024.0, "(0, inf]", "The MiB of storage at which a method with unlimited memory stops."
     )
-
-    # Ipopt's further tests. Both are absolute, and hold beside `tol`.
-    dual_inf_tol: float = math.inf
-    compl_inf_tol: float = math.inf
-    tol_is_scaled: bool = False  # `tol` is meant as Ipopt means it, for its scaled problem
 
     given: frozenset[str] = frozenset()  # the names that the user set
 

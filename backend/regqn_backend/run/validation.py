@@ -1,13 +1,18 @@
-"""Checks a problem before anything is evaluated."""
+"""Checks a problem before anything is evaluated, and drops the bounds that stand for none."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from regqn_backend.errors import InputError
 from regqn_backend.linear.vectors import all_finite
-from regqn_backend.problem import Problem, Vector
+from regqn_backend.options.declarations import Options
+from regqn_backend.problem import Constraints, Problem, Vector
 from regqn_backend.warm_start import WarmStart
+
+Bounded = TypeVar("Bounded", Problem, Constraints)
 
 
 def validate(problem: Problem, warm_start: WarmStart | None) -> None:
@@ -22,6 +27,28 @@ def validate(problem: Problem, warm_start: WarmStart | None) -> None:
         raise InputError(
             f"The warm start is for {warm_start.size} variables, but there are {start.size}."
         )
+
+
+def without_huge_bounds(problem: Problem, options: Options) -> Problem:
+    """Modelling tools write 1e20 for "no bound", on variables and on rows."""
+    if problem.constraints is not None:
+        rows = _opened(problem.constraints, options)
+        if rows is not problem.constraints:
+            problem = replace(problem, constraints=rows)
+    return _opened(problem, options)
+
+
+def _opened(owner: Bounded, options: Options) -> Bounded:
+    """A range that lies wholly beyond a limit, such as an equality with 6e23, is meant as given."""
+    lower, upper = owner.lower, owner.upper
+    least, most = options.nlp_lower_bound_inf, options.nlp_upper_bound_inf
+    if lower is not None and (huge := (lower <= least) & (lower > -np.inf)).any():
+        huge &= upper is None or upper > least
+        owner = replace(owner, lower=np.where(huge, -np.inf, lower))
+    if upper is not None and (huge := (upper >= most) & (upper < np.inf)).any():
+        huge &= lower is None or lower < most
+        owner = replace(owner, upper=np.where(huge, np.inf, upper))
+    return owner
 
 
 def _check_bounds(
