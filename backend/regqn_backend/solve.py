@@ -12,9 +12,10 @@ from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
 from regqn_backend.result import Callback, Result
 from regqn_backend.run.bounded import BoundedRun
-from regqn_backend.run.log import Log
+from regqn_backend.run.log_file import open_log
 from regqn_backend.run.monitor import Monitor
-from regqn_backend.run.validation import validate
+from regqn_backend.run.objective_factor import scale_objective, unscaled
+from regqn_backend.run.validation import validate, without_huge_bounds
 from regqn_backend.warm_start import WarmStart
 
 
@@ -28,12 +29,15 @@ def solve(
 ) -> Result:
     """Minimizes the problem. Bad input raises `InputError`; every other ending is a result."""
     validate(problem, warm_start)
+    problem, factor = without_huge_bounds(problem, options), options.obj_scaling_factor
+    if factor != 1:
+        problem, options, callback = scale_objective(problem, options, callback)
     rows, bounds = problem.constraints, None
     if rows is not None and rows.lower.size:
         bounds = RowBounds(problem, rows, options.constr_viol_tol)
     box = bounds.box if bounds else Box(problem.start.size, problem.lower, problem.upper)
     evaluator = Evaluator(problem.objective, box, options)
-    log = Log(problem, options, stream)
+    log = open_log(problem, options, stream)
     run: BoundedRun | ReducedRun
     # Overflow in a wild trial is expected, and is caught by the tests for finite values.
     with np.errstate(all="ignore"), evaluator:
@@ -48,7 +52,7 @@ def solve(
     result = Result(
         status=outcome.status,
         message=outcome.status.explain(outcome.detail),
-        solution=outcome.solution,
+        solution=unscaled(outcome.solution, factor),
         feasible=outcome.solution.violation <= options.constr_viol_tol,
         iterations=monitor.iterations,
         counts=evaluator.counts,

@@ -18,6 +18,7 @@ class Log:
         self._method = options.method
         self._stream = stream
         self._sign = -1.0 if problem.negated else 1.0
+        self._factor = self._sign * options.obj_scaling_factor  # of the objective during the run
         self._variables = problem.start.size
         self._rows = 0 if problem.constraints is None else problem.constraints.lower.size
         self._lines = 0
@@ -38,7 +39,7 @@ class Log:
         violation = f" {progress.violation:10.2e}" if self._rows else ""
         self._unprinted = (
             f"{progress.iteration:6d} {progress.evaluations:7d}"
-            f" {self._sign * progress.objective:16.8e} {progress.optimality:10.2e}{violation}"
+            f" {progress.objective / self._factor:16.8e} {progress.optimality:10.2e}{violation}"
             f" {progress.step_norm:10.2e} {progress.parameter:10.2e}"
         )
         # The thinned table shows 0 to 10, 20 to 100, 200 to 1000 and so on.
