@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from regqn_backend.errors import InputError
 from regqn_models.problem import Problem
-from regqn_models.problems import bounded, constrained, general, least_squares
+from regqn_models.problems import applications, bounded, constrained, general, least_squares
 from regqn_models.spelling import unknown_name
 
 DEFAULT_SIZE = 1000
@@ -60,13 +60,18 @@ _BY_KIND = {
         "MCCORMCK": _Definition(bounded.mccormck),
         "NONSCOMP": _Definition(bounded.nonscomp),
         "OBSTCLAE": _Definition(bounded.obstclae, 9),
+        "SPRINGNET": _Definition(applications.springnet, 8),
         "TORSION1": _Definition(bounded.torsion1, 9),
     },
     "constrained": {
         "CHAIN": _Definition(constrained.chain, 3),
+        "FLOWSHEET": _Definition(applications.flowsheet, 13),
         "HAGER1": _Definition(constrained.hager1, 3),
+        "HEATING": _Definition(applications.heating, 8),
         "ISOTONIC": _Definition(constrained.isotonic),
         "LUKVLE1": _Definition(constrained.lukvle1, 3),
+        "POWERFLOW": _Definition(applications.powerflow, 24),
+        "REACTOR": _Definition(applications.reactor, 14),
         "VANDERPOL": _Definition(constrained.vanderpol, 9),
     },
 }

@@ -23,8 +23,12 @@ class Rows:
 
     formula: Formula = field(repr=False)
     count: int
-    lower: float = 0.0
-    upper: float = 0.0
+    lower: Vector | float = 0.0
+    upper: Vector | float = 0.0
+
+    def bounds(self) -> tuple[Vector, Vector]:
+        """The lower and the upper bound of each row."""
+        return np.full(self.count, self.lower, float), np.full(self.count, self.upper, float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,15 +57,15 @@ class Problem:
         """A new NLP in `casadi.SX` or `casadi.MX` expressions, with the arguments to solve it."""
         x, algebra = symbol.sym("x", self.size), casadi_algebra()
         rows = self.rows or Rows(lambda *_: symbol(0, 1), count=0)
-        lower, upper = self.bounds()
+        (lower, upper), (row_lower, row_upper) = self.bounds(), rows.bounds()
         return CasadiProblem(
             {"x": x, "f": self.objective(x, algebra), "g": rows.formula(x, algebra)},
             {
                 "x0": self.start.copy(),
                 "lbx": lower,
                 "ubx": upper,
-                "lbg": np.full(rows.count, rows.lower),
-                "ubg": np.full(rows.count, rows.upper),
+                "lbg": row_lower,
+                "ubg": row_upper,
             },
         )
 
@@ -79,11 +83,12 @@ class Problem:
         model.objective = pyo.Objective(expr=self.objective(x, algebra))
         if rows := self.rows:
             bodies = rows.formula(x, algebra)
+            row_lower, row_upper = (side.tolist() for side in rows.bounds())
 
             def row(_: Any, i: int) -> Any:
-                if rows.lower == rows.upper:
-                    return bodies[i] == rows.lower
-                return rows.lower, bodies[i], rows.upper
+                if row_lower[i] == row_upper[i]:
+                    return bodies[i] == row_lower[i]
+                return row_lower[i], bodies[i], row_upper[i]
 
             model.constraints = pyo.Constraint(range(rows.count), rule=row)
         return model

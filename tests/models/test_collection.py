@@ -44,7 +44,7 @@ def test_pyomo_and_casadi_state_the_same_problem(name):
     for symbol in casadi.SX, casadi.MX:
         f, _, g = evaluate(problem, x, symbol)
         assert pyo.value(model.objective) == pytest.approx(f, rel=1e-12)
-        assert [pyo.value(row.body) for row in rows] == pytest.approx(g, abs=1e-11)
+        assert [pyo.value(row.body) for row in rows] == pytest.approx(g, rel=1e-14, abs=1e-11)
 
 
 @pytest.mark.parametrize("size", [SIZE, 200])

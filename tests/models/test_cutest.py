@@ -13,6 +13,7 @@ SIF_PARAMETERS = {"CRAGGLVY": (17,), "NCB20": (26,), "WOODS": (9,), "HAGER1": (1
 SIF_PARAMETERS |= {"OBSTCLAE": (6, 6), "TORSION1": (3,)}
 SIF_PARAMETERS |= dict.fromkeys(["DIXMAANB", "DIXMAANG", "DIXMAANL"], (12,))
 OUR_OWN = {"CHAIN", "ISOTONIC", "VANDERPOL"}
+OUR_OWN |= {"FLOWSHEET", "HEATING", "POWERFLOW", "REACTOR", "SPRINGNET"}
 
 
 @pytest.fixture(autouse=True)
@@ -53,6 +54,13 @@ def test_a_problem_is_traced_once_unless_its_file_is_damaged(tmp_path, monkeypat
 def test_every_named_set_lists_problems_of_the_library(name):
     references = from_cutest([name])
     assert len(set(references)) == len(references) > 1
+
+
+def test_the_unseen_sparse_set_shares_no_family_with_the_tuning_set():
+    families = {reference.name[:4].upper() for reference in from_cutest(["sparse"])}
+    names = [reference.name.upper() for reference in from_cutest(["sparse-unseen"])]
+    assert [name for name in names if any(family in name for family in families)] == []
+    assert len({name[:4] for name in names}) == len(names)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

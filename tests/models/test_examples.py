@@ -8,7 +8,8 @@ import pytest
 import scipy.optimize
 import scipy.stats
 
-from regqn_models.examples import control, deblur, likelihood, obstacle, sweep
+import regqn_models
+from regqn_models.examples import control, deblur, likelihood, obstacle, sweep, tour
 
 
 def area_by_ipopt(side, height=0.4):
@@ -40,6 +41,15 @@ def test_the_main_job_runs_as_a_command():
     assert output.count("Solved") == 2
     through_pyomo, through_casadi = numbers(output.splitlines()[-2])
     assert through_pyomo == pytest.approx(through_casadi, abs=1e-5)
+
+
+def test_the_tour_solves_both_models_in_both_frameworks(capsys):
+    tour.main(["--side", "9", "--size", "70"])
+    output = capsys.readouterr().out
+    assert output.count("Solved") == 4
+    nlp, arguments = regqn_models.load("POWERFLOW", 70).casadi()
+    cost = float(casadi.nlpsol("solver", "ipopt", nlp)(**arguments)["f"])
+    assert numbers(output.splitlines()[-1]) == pytest.approx([cost, cost], abs=0.01)
 
 
 @pytest.mark.parametrize("solve", [obstacle.solve_with_pyomo, obstacle.solve_with_casadi])
