@@ -53,6 +53,7 @@ def test_a_run_writes_a_file_from_which_report_gives_the_same_summary(tmp_path, 
         ("--csv absent/runs.csv", "absent"),
         ("report absent.csv", "absent.csv"),
         ("iteration --solvers ipopt-exact", "Only the methods of regqn"),
+        ("race --solvers auto scipy", "lacks scipy"),
     ],
 )
 def test_bad_input_is_named_before_anything_runs(command, message, tmp_path, capsys):

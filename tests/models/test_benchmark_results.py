@@ -12,6 +12,8 @@ from regqn_models.benchmark.profiles import profile
 from regqn_models.benchmark.records import Outcome, Run, RunWriter, read_runs
 from regqn_models.benchmark.summary import summarize
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
 
 def run(problem, solver, functions, objective=0.0, outcome=Outcome.SOLVED):
     counts = functions, functions, 0
@@ -39,10 +41,29 @@ def write(path, runs=RUNS):
 
 
 def test_a_stored_file_of_format_1_opens_whole(tmp_path):
-    stored = Path(__file__).parents[1] / "fixtures" / "benchmark-1.csv"
+    stored = FIXTURES / "benchmark-1.csv"
     runs = read_runs(stored)
     assert [entry.functions for entry in runs] == [12, 25, 9, 0]
+    rows = write(tmp_path / "again.csv", runs).read_text().splitlines()[1:]
+    assert rows == [f"2{row[1:]},0,run" for row in stored.read_text().splitlines()[1:]]
+
+
+def test_a_stored_file_of_format_2_opens_whole(tmp_path):
+    stored = FIXTURES / "benchmark-2.csv"
+    runs = read_runs(stored)
+    assert [(entry.is_race, entry.iterations > 0) for entry in runs] == [(True, True)] * 4
     assert write(tmp_path / "again.csv", runs).read_text() == stored.read_text()
+
+
+def test_a_race_is_summarized_by_iterations_and_the_time_with_set_up():
+    def raced(problem, solver, iterations, setup_seconds, seconds):
+        times = {"setup_seconds": setup_seconds, "seconds": seconds}
+        return replace(run(problem, solver, 1), command="race", iterations=iterations, **times)
+
+    runs = [raced("A", "auto", 9, 7.0, 1.0), raced("A", "ipopt-exact", 1, 0.0, 1.0)]
+    runs += [raced("B", "auto", 5, 0.0, 0.08), raced("B", "ipopt-exact", 5, 0.005, 0.005)]
+    cells = summarize(Comparison(runs), "ipopt-exact").splitlines()[2].replace("|", " ").split()
+    assert cells == ["auto", "2/2", "2", "3.00", "8.00", "1", "0", "0"]  # B is too quick to be slow
 
 
 def test_ratios_cover_only_the_problems_that_both_solve():
@@ -68,6 +89,8 @@ def test_an_interrupted_problem_is_left_out():
 def test_runs_that_cannot_be_compared_are_refused():
     with pytest.raises(InputError, match="different tolerances"):
         Comparison([*RUNS, replace(run("E", "auto", 1), tolerance=1e-6)])
+    with pytest.raises(InputError, match="run and race"):
+        Comparison([*RUNS, replace(run("E", "auto", 1), command="race")])
     with pytest.raises(InputError, match="two runs of auto on A"):
         Comparison([*RUNS, run("A", "auto", 11)])
 
@@ -95,7 +118,8 @@ def test_a_file_that_a_spreadsheet_saved_reads_the_same(tmp_path, save):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("\n1,", "\n2,", "format 2, and this regqn reads formats up to 1"),
+        ("\n2,", "\n3,", "format 3, and this regqn reads formats up to 2"),
+        (",run\n", ",walk\n", "line 2: the command must be 'run' or 'race'"),
         (",80,80,", ",many,80,", "line 3: 'many' is not a valid entry for 'functions'"),
         (",0.5,", ",,", "line 2: a solved run cannot have '' for 'seconds'"),
         ("gradients", "slopes", "'gradients' is missing"),

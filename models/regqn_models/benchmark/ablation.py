@@ -1,12 +1,12 @@
-"""What each part of `auto` earns: `python -m regqn_models.benchmark.ablation SET...`.
+"""What each part of `auto` earns.
 
-A developer's tool. It switches parts off from outside, so that the solver needs no flags for it.
+The parts are switched off from outside, so that the solver needs no flags for it.
 """
 
 import math
 import sys
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any
 from unittest import mock
 
@@ -18,6 +18,7 @@ from regqn_models.benchmark.records import Run
 from regqn_models.benchmark.selection import Reference, from_cutest
 from regqn_models.benchmark.solvers import Settings, Solver
 from regqn_models.benchmark.table import format_table
+from regqn_models.benchmark.worker import Worker
 
 RULES = Rules(seconds=600.0)  # only the evaluation limit binds, so the table repeats exactly
 
@@ -37,7 +38,7 @@ VARIANTS: dict[str, tuple[Settings, dict[str, Any]]] = {
 }
 
 
-def _run(reference: Reference, label: str) -> Run:
+def run_variant(reference: Reference, label: str) -> Run:
     options, replacements = VARIANTS.get(label, ({}, {}))
     solver = Solver(label, "auto" if label in VARIANTS else label, options)
     with ExitStack() as stack:
@@ -47,22 +48,32 @@ def _run(reference: Reference, label: str) -> Run:
         return measure(blank, reference, solver, RULES)
 
 
-def ablate(references: Sequence[Reference]) -> str:
-    """A row for each variant: problems solved, and evaluations over those of `auto`."""
+def ablate(sets: Sequence[str]) -> str:
+    """A row for each variant, and a column for each item, which is one as `--cutest` takes."""
+    chosen = {name: from_cutest([name]) for name in sets}  # a bad name fails before any run
     labels = [*VARIANTS, "scipy"]
-    runs = (_run(reference, label) for reference in references for label in labels)
+    with closing(Worker()) as worker:
+        columns = [_column(worker, references, labels) for references in chosen.values()]
+    header = ["variant", *(f"{name}, of {len(references)}" for name, references in chosen.items())]
+    note = "Problems solved, at the geometric mean of the evaluations over those of auto."
+    return "\n".join([format_table(header, list(zip(labels, *columns, strict=True))), "", note])
+
+
+def _column(worker: Worker, references: Sequence[Reference], labels: Sequence[str]) -> list[str]:
+    runs = (
+        worker.call(run_variant, reference, label, seconds=math.inf)
+        for reference in references
+        for label in labels
+    )
     comparison = Comparison(with_progress(runs, len(references) * len(labels)))
-    rows = [
-        [
-            label,
-            str(sum(run.solved for run in comparison.runs(label))),
-            f"{comparison.mean_ratio(label, 'auto', 'functions'):.2f}",
-        ]
+    return [
+        f"{sum(run.solved for run in comparison.runs(label))}"
+        f" at {comparison.mean_ratio(label, 'auto', 'functions'):.2f}"
         for label in labels
     ]
-    return format_table(["variant", f"solved of {len(references)}", "evaluations"], rows)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:]:
-        print(name, ablate(from_cutest([name])), sep="\n", flush=True)
+    from regqn_models.benchmark.command import main
+
+    sys.exit(main(["ablation", *sys.argv[1:]]))

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from regqn_models.benchmark import measurement
 from regqn_models.benchmark.judge import Rules
-from regqn_models.benchmark.records import Run
+from regqn_models.benchmark.records import Outcome, Run
 from regqn_models.benchmark.selection import Reference
 from regqn_models.benchmark.solvers import Solver
 from regqn_models.benchmark.worker import Worker, WorkerFailure
@@ -29,7 +29,7 @@ def _run_problem(
     worker: Worker, reference: Reference, solvers: Sequence[Solver], rules: Rules
 ) -> Iterator[Run]:
     # A solver stops itself at the time limit. The rest is for its set-up and its last iteration.
-    patience = 2 * rules.seconds + _GRACE_SECONDS
+    patience = (1 if rules.race else 2) * rules.seconds + _GRACE_SECONDS
     runs = [_blank_run(reference, solver, rules) for solver in solvers]
     for index, (run, solver) in enumerate(zip(runs, solvers, strict=True)):
         try:
@@ -43,12 +43,16 @@ def _run_problem(
         try:
             yield worker.call(measurement.measure, run, reference, solver, rules, seconds=patience)
         except WorkerFailure as failure:
-            yield replace(run, outcome=failure.outcome, message=str(failure))
+            # In a race the limit covers building the solver, which nothing but a kill can stop.
+            is_late = rules.race and failure.outcome is Outcome.HUNG
+            outcome = Outcome.TIME_LIMIT if is_late else failure.outcome
+            yield replace(run, outcome=outcome, message=str(failure))
 
 
 def _blank_run(reference: Reference, solver: Solver, rules: Rules) -> Run:
     options = " ".join(f"{key}={value}" for key, value in solver.options.items())
-    return Run(reference.source, reference.label, solver.label, options, rules.tolerance)
+    identity = reference.source, reference.label, solver.label, options
+    return Run(*identity, rules.tolerance, command="race" if rules.race else "run")
 
 
 def with_progress(runs: Iterable[Run], total: int) -> Iterator[Run]:
@@ -70,5 +74,8 @@ def with_progress(runs: Iterable[Run], total: int) -> Iterator[Run]:
 
 
 def _describe(run: Run) -> str:
-    cost = f", {run.functions} evaluations, {run.seconds:.3f} s" if run.functions else ""
-    return f"{run.problem} {run.solver}: {run.outcome}{cost}"
+    if run.is_race:
+        cost = f", {run.iterations} iterations, {run.total_seconds:.3f} s"
+    else:
+        cost = f", {run.functions} evaluations, {run.seconds:.3f} s"
+    return f"{run.problem} {run.solver}: {run.outcome}{cost if run.functions else ''}"

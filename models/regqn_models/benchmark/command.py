@@ -5,17 +5,22 @@ import itertools
 import sys
 import textwrap
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from regqn_backend.errors import InputError
 from regqn_backend.methods import METHODS
 from regqn_models import collection
 from regqn_models.benchmark import selection
+from regqn_models.benchmark.ablation import ablate
+from regqn_models.benchmark.buhmann_siegel import compare_with_table_3
 from regqn_models.benchmark.campaign import run_all, with_progress
+from regqn_models.benchmark.closed_loop import compare_loops
 from regqn_models.benchmark.comparison import Comparison
+from regqn_models.benchmark.first_solve import compare_first_solves
 from regqn_models.benchmark.iteration_cost import compare_iterations
 from regqn_models.benchmark.judge import Rules
+from regqn_models.benchmark.kanzow_steck import compare_with_published
 from regqn_models.benchmark.parser import build_parser
 from regqn_models.benchmark.profiles import draw_profiles
 from regqn_models.benchmark.pyomo_cost import compare_with_writer
@@ -23,6 +28,7 @@ from regqn_models.benchmark.records import Run, RunWriter, read_runs
 from regqn_models.benchmark.solvers import PEERS, parse_solvers
 from regqn_models.benchmark.summary import choose_reference, details, summarize
 from regqn_models.benchmark.text import read_text
+from regqn_models.benchmark.warm_saving import compare_warm_starts
 from regqn_models.benchmark.worker import WorkerFailure
 from regqn_models.pictures import check_picture
 from regqn_models.spelling import unknown_name
@@ -49,12 +55,21 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Namespace) -> None:
+    _campaign(arguments, Rules(arguments.tol, arguments.max_evaluations, arguments.time_limit))
+
+
+def _race(arguments: Namespace) -> None:
+    if any(item.partition(":")[0] == "scipy" for item in arguments.solvers):
+        raise InputError("A race goes through nlpsol, which lacks scipy. Use `regqn-bench run`.")
+    _campaign(arguments, Rules(arguments.tol, seconds=arguments.time_limit, race=True))
+
+
+def _campaign(arguments: Namespace, rules: Rules) -> None:
     solvers = parse_solvers(arguments.solvers, arguments.option)
     choose_reference([solver.label for solver in solvers], arguments.reference)  # fail early
-    wanted = arguments.problems or ([] if arguments.cutest else ["all"])
+    wanted = arguments.problems or ([] if arguments.cutest else [arguments.default_problems])
     chosen = selection.from_collection(wanted, arguments.size)
     references = list(dict.fromkeys(chosen + selection.from_cutest(arguments.cutest)))
-    rules = Rules(arguments.tol, arguments.max_evaluations, arguments.time_limit)
     path = arguments.csv or _unused_path()
 
     runs = []
@@ -115,6 +130,30 @@ def _pyomo(arguments: Namespace) -> None:
     print(compare_with_writer(arguments.sizes))
 
 
+def _loop(arguments: Namespace) -> None:
+    print(compare_loops(arguments.horizons, arguments.steps))
+
+
+def _first(arguments: Namespace) -> None:
+    print(compare_first_solves(arguments.repeats))
+
+
+def _warm_start(arguments: Namespace) -> None:
+    print(compare_warm_starts(arguments.steps))
+
+
+def _ablation(arguments: Namespace) -> None:
+    print(ablate(arguments.sets))
+
+
+def _kanzow_steck(arguments: Namespace) -> None:
+    print(compare_with_published(arguments.solvers, arguments.problems, arguments.details))
+
+
+def _buhmann_siegel(arguments: Namespace) -> None:
+    print(compare_with_table_3(arguments.problems, arguments.absolute, arguments.max_evaluations))
+
+
 def _list(_: Namespace) -> None:
     sets = selection.named_sets()
     sections = {
@@ -125,17 +164,24 @@ def _list(_: Namespace) -> None:
     for title, entries in sections.items():
         print(title)
         for name, text in entries.items():
-            print(textwrap.fill(f"  {name:18}{text}", 100, subsequent_indent=" " * 20))
+            print(textwrap.fill(f"  {name:20}{text}", 100, subsequent_indent=" " * 22))
 
 
 def _first_comment(path: Path) -> str:
     return read_text(path).partition("#")[2].partition("\n")[0].strip()
 
 
-_COMMANDS = {
+_COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "run": _run,
+    "race": _race,
     "report": _report,
     "iteration": _iteration,
     "pyomo": _pyomo,
+    "loop": _loop,
+    "first": _first,
+    "warm-start": _warm_start,
+    "ablation": _ablation,
+    "kanzow-steck": _kanzow_steck,
+    "buhmann-siegel": _buhmann_siegel,
     "list": _list,
 }

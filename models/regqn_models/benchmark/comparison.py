@@ -9,8 +9,10 @@ from regqn_backend.problem import Matrix
 from regqn_models.benchmark.records import Run
 
 # A count of 0, or a time below the clock's resolution, must not make a ratio infinite.
-_SMALLEST_COST = {"functions": 1, "gradients": 1, "seconds": 1e-6, "total_seconds": 1e-6}
+_SMALLEST_COST: dict[str, float] = {"functions": 1, "gradients": 1, "iterations": 1}
+_SMALLEST_COST |= {"seconds": 1e-6, "total_seconds": 1e-6}
 _SAME_MINIMUM = 0.01  # relative to the reference's value, or to 1 if that is smaller
+SLOW_FACTOR, SLOW_SECONDS = 5, 0.1  # a loss that a user notices, and that a mean would hide
 
 
 class Comparison:
@@ -21,6 +23,8 @@ class Comparison:
         tolerances = sorted({run.tolerance for run in runs})
         if len(tolerances) > 1:
             raise InputError(f"Runs with different tolerances cannot be compared: {tolerances}.")
+        if len({run.command for run in runs}) > 1:
+            raise InputError("Runs of the commands run and race cannot be compared.")
         self.solvers = list(dict.fromkeys(run.solver for run in runs))
         problems: dict[tuple[str, str], dict[str, Run]] = {}
         for run in runs:
@@ -36,6 +40,7 @@ class Comparison:
                 "No problem has a run of every solver, so there is nothing to compare."
             )
         self.tolerance = tolerances[0]
+        self.is_race = runs[0].is_race
 
     def runs(self, solver: str) -> list[Run]:
         return [row[solver] for row in self.rows]
@@ -57,6 +62,13 @@ class Comparison:
             for ours, theirs in self.solved_by_both(solver, reference)
         ]
         return sum(gap > _SAME_MINIMUM for gap in gaps), sum(gap < -_SAME_MINIMUM for gap in gaps)
+
+    def slow(self, solver: str, reference: str) -> int:
+        """On how many problems solver takes far longer, set-up included."""
+        return sum(
+            ours.total_seconds > max(SLOW_FACTOR * theirs.total_seconds, SLOW_SECONDS)
+            for ours, theirs in self.solved_by_both(solver, reference)
+        )
 
     def performance_ratios(self, measure: str) -> Matrix:
         """Dolan and Moré's r[problem, solver]: the cost over the least; infinite if unsolved."""

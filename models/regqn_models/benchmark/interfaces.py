@@ -34,6 +34,15 @@ class Work:
     hessians: int = 0
     claims_success: bool = False
     message: str = ""
+    iterations: int = 0  # known only from `nlpsol`
+
+
+def counted_work(stats: dict[str, Any], claims_success: bool) -> Work:
+    """The work in the `stats()` of an `nlpsol`."""
+    calls = (stats.get(f"n_call_nlp_{name}", 0) for name in ("f", "grad_f", "hess_l"))
+    functions, gradients, hessians = calls
+    status, iterations = stats["return_status"], max(0, stats.get("iter_count", 0))
+    return Work(functions, gradients, hessians, claims_success, status, iterations)
 
 
 def prepare(
@@ -197,9 +206,6 @@ def _prepare_nlpsol(
         answer = function(**problem.arguments | {"x0": judge.start})
         judge.test(answer["x"].full().ravel(), answer["lam_g"].full().ravel())
         stats = function.stats()
-        calls = (stats.get(f"n_call_nlp_{name}", 0) for name in ("f", "grad_f", "hess_l"))
-        functions, gradients, hessians = calls
-        claims_success = stats["return_status"] == "Solve_Succeeded"
-        return Work(functions, gradients, hessians, claims_success, stats["return_status"])
+        return counted_work(stats, claims_success=stats["return_status"] == "Solve_Succeeded")
 
     return solve

@@ -18,6 +18,7 @@ class Rules:
     tolerance: float = 1e-4  # as in Kanzow and Steck
     evaluations: int = 10_000
     seconds: float = 10.0
+    race: bool = False  # solvers end by their own tests, and the seconds cover their set-up too
 
 
 def buffered(inputs: list[casadi.SX], outputs: list[casadi.SX]) -> BufferedFunction:
@@ -32,11 +33,11 @@ def buffered(inputs: list[casadi.SX], outputs: list[casadi.SX]) -> BufferedFunct
 class Judge:
     """Tests the points of one run, remembers the last, and times itself for the run's clock."""
 
-    def __init__(self, problem: CasadiProblem, tolerance: float) -> None:
+    def __init__(self, problem: CasadiProblem, tolerance: float, race: bool = False) -> None:
         nlp, arguments = problem
         self.constrained = arguments["lbg"].size > 0
         self.start = np.clip(arguments["x0"], arguments["lbx"], arguments["ubx"])
-        self._tolerance = tolerance
+        self._tolerance, self._race = tolerance, race
         self._lower = np.r_[arguments["lbx"], arguments["lbg"]]
         self._upper = np.r_[arguments["ubx"], arguments["ubg"]]
 
@@ -45,7 +46,7 @@ class Judge:
         self._evaluate = buffered([nlp["x"], multipliers], [nlp["f"], nlp["g"], gradient])
         # A plateau above the start can be stationary, but reaching it solves nothing.
         first = self._evaluate(self.start, np.zeros(multipliers.numel()))[0][0]
-        self._ceiling = np.inf if self.constrained or np.isnan(first) else first
+        self._ceiling = np.inf if self.constrained or race or np.isnan(first) else first
 
         self.passed = False
         self.objective = self.error = np.nan
@@ -71,6 +72,15 @@ class Judge:
         # For a variable this is the projected gradient. For a row it is at least the violation,
         # and otherwise the smaller of the multiplier and the slack on the multiplier's side.
         with np.errstate(invalid="ignore"):
-            residual = np.clip(slopes, values - self._upper, values - self._lower)
-        self.objective, self.error = float(f), float(np.abs(residual).max())
+            residual = np.abs(np.clip(slopes, values - self._upper, values - self._lower))
+            if self._race:
+                residual = np.minimum(residual, self._product_error(values, slopes))
+        self.objective, self.error = float(f), float(residual.max())
         self.passed = bool(self.error <= self._tolerance and np.isfinite(f) and f <= self._ceiling)
+
+    def _product_error(self, values: Vector, slopes: Vector) -> Vector:
+        """Complementarity as a product, which is how an interior-point method meets it."""
+        slack = np.where(slopes > 0, values - self._lower, self._upper - values)
+        violation = np.maximum(self._lower - values, values - self._upper)
+        # Ten times, so that a slack of 0.1 or more excuses no part of a slope.
+        return np.maximum(violation, 10 * np.abs(slopes) * np.clip(slack, 0, 1))

@@ -9,12 +9,13 @@ import numpy as np
 from regqn_models import collection
 from regqn_models.benchmark.interfaces import Work, prepare
 from regqn_models.benchmark.judge import Judge, Rules
+from regqn_models.benchmark.race import prepare_race
 from regqn_models.benchmark.records import Outcome, Run
 from regqn_models.benchmark.selection import Reference
 from regqn_models.benchmark.solvers import Solver
 
 _load = lru_cache(maxsize=1)(Reference.load)
-_warmed_up: set[tuple[str, bool]] = set()
+_warmed_up: set[tuple[str, bool, bool]] = set()
 
 
 def dimensions(reference: Reference) -> tuple[int, int]:
@@ -26,19 +27,22 @@ def dimensions(reference: Reference) -> tuple[int, int]:
 def measure(run: Run, reference: Reference, solver: Solver, rules: Rules) -> Run:
     """A copy of `run` with the results filled in."""
     problem = _load(reference)
-    judge = Judge(problem, rules.tolerance)
+    judge = Judge(problem, rules.tolerance, rules.race)
     has_bounds = np.isfinite([problem.arguments["lbx"], problem.arguments["ubx"]]).any()
     if not solver.accepts(bounds=bool(has_bounds), constraints=judge.constrained):
         return replace(run, outcome=Outcome.UNSUPPORTED)
-    _warm_up(solver, judge.constrained)
+    _warm_up(solver, judge.constrained, rules.race)
 
     began = time.perf_counter()
-    solve = prepare(problem, solver, judge, rules)
+    solve = (prepare_race if rules.race else prepare)(problem, solver, judge, rules)
     prepared = time.perf_counter()
     with np.errstate(all="ignore"):
         work = solve()
     seconds = time.perf_counter() - prepared - judge.seconds
-    outcome = _outcome(judge, work, seconds, rules)
+    if rules.race:
+        outcome = _race_outcome(judge, work, prepared - began + seconds, rules)
+    else:
+        outcome = _outcome(judge, work, seconds, rules)
     return replace(
         run,
         outcome=outcome,
@@ -50,6 +54,7 @@ def measure(run: Run, reference: Reference, solver: Solver, rules: Rules) -> Run
         objective=judge.objective,
         error=judge.error,
         message="" if outcome is Outcome.SOLVED else work.message,
+        iterations=work.iterations,
     )
 
 
@@ -65,10 +70,20 @@ def _outcome(judge: Judge, work: Work, seconds: float, rules: Rules) -> Outcome:
     return Outcome.TIME_LIMIT if seconds + judge.seconds >= rules.seconds else Outcome.FAILED
 
 
-def _warm_up(solver: Solver, constrained: bool) -> None:
+def _race_outcome(judge: Judge, work: Work, total_seconds: float, rules: Rules) -> Outcome:
+    if work.claims_success and not judge.passed:
+        return Outcome.FALSE_SUCCESS
+    if total_seconds >= rules.seconds:
+        return Outcome.TIME_LIMIT
+    # A user throws away a good point if the solver says that it failed.
+    return Outcome.SOLVED if work.claims_success else Outcome.FAILED
+
+
+def _warm_up(solver: Solver, constrained: bool, race: bool) -> None:
     """Solves a tiny problem, so that loading a solver's code is not charged to its first run."""
-    if (solver.name, constrained) not in _warmed_up:
+    if (solver.name, constrained, race) not in _warmed_up:
         problem = collection.load("HAGER1" if constrained else "TRIDIA", 5).casadi()
         rules = Rules(evaluations=20)
-        prepare(problem, solver, Judge(problem, rules.tolerance), rules)()
-        _warmed_up.add((solver.name, constrained))
+        judge = Judge(problem, rules.tolerance)
+        (prepare_race if race else prepare)(problem, solver, judge, rules)()
+        _warmed_up.add((solver.name, constrained, race))

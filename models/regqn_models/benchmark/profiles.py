@@ -14,6 +14,7 @@ _PANELS = {
     "gradients": "Gradient evaluations",
     "seconds": "Time",
 }
+_RACE_PANELS = {"iterations": "Iterations", "total_seconds": "Time with set-up"}
 _DASHES = ("-", "--", "-.", ":")
 _LEGEND_COLUMNS = 5
 
@@ -27,9 +28,10 @@ def profile(ratios: Vector, widest: float) -> tuple[Vector, Vector]:
 def draw_profiles(comparison: Comparison, path: Path) -> None:
     count = len(comparison.solvers)
     legend_rows = -(-count // _LEGEND_COLUMNS)
+    titles = _RACE_PANELS if comparison.is_race else _PANELS
     with figure(path, width=11, height=3.6 + 0.25 * legend_rows) as canvas:
-        panels = canvas.subplots(1, len(_PANELS), sharey=True)
-        for axes, (measure, title) in zip(panels, _PANELS.items(), strict=True):
+        panels = canvas.subplots(1, len(titles), sharey=True)
+        for axes, (measure, title) in zip(panels, titles.items(), strict=True):
             _draw_panel(axes, comparison, measure)
             axes.set_title(title)
         panels[0].set_ylabel(f"share of {len(comparison.rows)} problems")

@@ -12,7 +12,8 @@ from typing import Any, TextIO
 from regqn_backend.errors import InputError
 from regqn_models.benchmark.text import read_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_SINCE_FORMAT_2 = ("iterations", "command")
 
 
 class Outcome(str, Enum):
@@ -50,6 +51,12 @@ class Run:
     objective: float = math.nan
     error: float = math.nan
     message: str = ""
+    iterations: int = 0
+    command: str = "run"
+
+    @property
+    def is_race(self) -> bool:
+        return self.command == "race"
 
     @property
     def solved(self) -> bool:
@@ -61,7 +68,7 @@ class Run:
 
 
 _TYPES: dict[str, Any] = {"format": int} | {field.name: field.type for field in fields(Run)}
-_COSTS = ("functions", "gradients", "seconds", "setup_seconds")
+_COSTS = ("functions", "gradients", "iterations", "seconds", "setup_seconds")
 
 
 class RunWriter:
@@ -135,7 +142,12 @@ def _parse(cells: dict[str, str], decimal_comma: bool) -> Run:
             f"the file has format {version}, and this regqn reads formats up to {FORMAT_VERSION}."
             " Upgrade regqn."
         )
-    run = Run(*(value(field.name) for field in fields(Run)))
+    absent = _SINCE_FORMAT_2 if version < 2 else ()
+    run = Run(
+        **{field.name: value(field.name) for field in fields(Run) if field.name not in absent}
+    )
+    if run.command not in ("run", "race"):
+        raise InputError(f"the command must be 'run' or 'race', not {run.command!r}.")
     if not (run.problem and run.solver and run.tolerance > 0):
         raise InputError("a run needs a problem, a solver and a positive tolerance.")
     for column in _COSTS if run.solved else ():

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 
-from regqn_models.benchmark.comparison import Comparison
+from regqn_models.benchmark.comparison import SLOW_FACTOR, SLOW_SECONDS, Comparison
 from regqn_models.benchmark.records import Outcome, Run
 from regqn_models.benchmark.solvers import PEERS
 from regqn_models.benchmark.table import format_table
@@ -15,6 +15,8 @@ _MEASURES = {
     "seconds": "time",
     "total_seconds": "with set-up",
 }
+# Evaluations say little in a race, where one solver's Hessian is the other's gradient sweeps.
+_RACE_MEASURES = {"iterations": "iterations", "total_seconds": "time with set-up"}
 _FAULTS = (Outcome.FALSE_SUCCESS, Outcome.ERROR, Outcome.CRASHED, Outcome.HUNG)
 
 
@@ -29,7 +31,8 @@ def choose_reference(solvers: list[str], given: str | None) -> str:
 
 def summarize(comparison: Comparison, reference: str) -> str:
     """A row for each solver, then what became of the runs that were not solved."""
-    header = ["solver", "solved", "both", *_MEASURES.values(), "worse", "better"]
+    costs = [*_RACE_MEASURES.values(), "slow"] if comparison.is_race else _MEASURES.values()
+    header = ["solver", "solved", "both", *costs, "worse", "better"]
     rows = [_summary_row(comparison, solver, reference) for solver in comparison.solvers]
     lines = [
         format_table(header, rows),
@@ -38,6 +41,8 @@ def summarize(comparison: Comparison, reference: str) -> str:
         f" {reference}, on the problems that both solve.",
         f"Worse and better count the minima that differ from those of {reference} by over 1%.",
     ]
+    if comparison.is_race:
+        lines.append(f"Slow is over {SLOW_FACTOR} times as long, and over {SLOW_SECONDS} s.")
     if comparison.left_out:
         lines.append(f"Problems left out as not every solver ran them: {comparison.left_out}.")
     for solver in comparison.solvers:
@@ -47,7 +52,11 @@ def summarize(comparison: Comparison, reference: str) -> str:
 
 def details(comparison: Comparison) -> str:
     """A row for each run."""
-    header = ["problem", "solver", "outcome", "functions", "gradients", "seconds", "objective"]
+    race = comparison.is_race
+    costs = (
+        ["iterations", "set-up", "with set-up"] if race else ["functions", "gradients", "seconds"]
+    )
+    header = ["problem", "solver", "outcome", *costs, "objective"]
     runs = (row[solver] for row in comparison.rows for solver in comparison.solvers)
     return format_table(header, [_detail_row(run) for run in runs])
 
@@ -55,19 +64,24 @@ def details(comparison: Comparison) -> str:
 def _summary_row(comparison: Comparison, solver: str, reference: str) -> list[str]:
     runs = comparison.runs(solver)
     attempted = sum(run.outcome is not Outcome.UNSUPPORTED for run in runs)
+    measures = _RACE_MEASURES if comparison.is_race else _MEASURES
     return [
         solver,
         f"{sum(run.solved for run in runs)}/{attempted}",
         str(len(comparison.solved_by_both(solver, reference))),
-        *(_number(comparison.mean_ratio(solver, reference, key), ".2f") for key in _MEASURES),
+        *(_number(comparison.mean_ratio(solver, reference, key), ".2f") for key in measures),
+        *([str(comparison.slow(solver, reference))] if comparison.is_race else []),
         *map(str, comparison.minima(solver, reference)),
     ]
 
 
 def _detail_row(run: Run) -> list[str]:
-    counts = str(run.functions), str(run.gradients)
-    figures = _number(run.seconds, ".3f"), _number(run.objective, ".7g")
-    return [run.problem, run.solver, str(run.outcome), *counts, *figures]
+    if run.is_race:
+        times = _number(run.setup_seconds, ".3f"), _number(run.total_seconds, ".3f")
+        costs = [str(run.iterations), *times]
+    else:
+        costs = [str(run.functions), str(run.gradients), _number(run.seconds, ".3f")]
+    return [run.problem, run.solver, str(run.outcome), *costs, _number(run.objective, ".7g")]
 
 
 def _unsolved(solver: str, runs: list[Run]) -> list[str]:

@@ -61,7 +61,7 @@ class Worker:
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
         process = context.Process(target=_serve, args=(theirs,), daemon=True)
-        with _one_thread_by_default():
+        with one_thread_by_default():
             process.start()
         theirs.close()
         self._child = process, ours
@@ -69,7 +69,7 @@ class Worker:
 
 
 @contextmanager
-def _one_thread_by_default() -> Iterator[None]:
+def one_thread_by_default() -> Iterator[None]:
     """Threaded BLAS makes times erratic. A user who sets any of the variables keeps control."""
     names = () if any(name in os.environ for name in _THREAD_VARIABLES) else _THREAD_VARIABLES
     os.environ.update(dict.fromkeys(names, "1"))
