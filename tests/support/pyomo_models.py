@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 
 import regqn  # noqa: F401  (registers the solver)
 from regqn.pyomo.components import active_components
+from regqn.pyomo.exported import Exported
 from regqn.pyomo.translation import Translation
 
 
@@ -43,7 +44,7 @@ def solve_optimally(model, solver=None, **keywords):
 def translate(model):
     """The backend's problem, and the variables in its order."""
     translation = Translation(*active_components(model))
-    return translation.model.problem(translation.data(None)), translation.variables
+    return translation.model.problem(translation.data(Exported(()))), translation.variables
 
 
 # Each is defined for every argument, and takes it into the function's domain.

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,9 @@ from regqn.ampl.header import read_header
 from regqn.ampl.lines import Lines, read_lines
 from regqn.expressions.graph import VARIABLE, Graph, Node
 from regqn.expressions.model import AlgebraicModel, Data
+from regqn.expressions.scaling import SCALING_SUFFIX, checked_factor
 from regqn_backend.errors import InputError
-from regqn_backend.problem import Matrix, Names
+from regqn_backend.problem import Matrix, Names, Scaling, Vector
 
 # By the code that opens a line of bounds: the places in it of the lower and the upper one.
 _BOUND_PLACES = {"0": (1, 2), "1": (0, 1), "2": (1, 0), "3": (0, 0), "4": (1, 1)}
@@ -48,6 +50,7 @@ class _Reader:
         self._start, self._duals = np.zeros(header.variables), np.zeros(header.constraints)
         self._bounds = {"b": np.empty((2, 0)), "r": np.empty((2, 0))}
         self._maximize = False
+        self._factors: dict[int, dict[int, float]] = {}  # by the suffix's target and the index
         # Both by the segment's letter and number, such as ("C", 3) and ("J", 3).
         self._nonlinear: dict[tuple[str, int], Node] = {}
         self._linear: dict[tuple[str, int], tuple[list[Node], list[float]]] = {}
@@ -85,7 +88,21 @@ class _Reader:
         model = AlgebraicModel(self._graph, objective, rows, maximize=self._maximize, names=names)
         (lower, upper), (row_lower, row_upper) = self._bounds["b"], self._bounds["r"]
         duals = self._duals if self._duals.any() else None
-        return NlFile(model, Data(self._start, lower, upper, row_lower, row_upper, duals), names)
+        data = Data(self._start, lower, upper, row_lower, row_upper, duals, scaling=self._scaling())
+        return NlFile(model, data, names)
+
+    def _scaling(self) -> Scaling | None:
+        def factors(target: int, names: list[str]) -> Vector:
+            found = np.full(len(names), np.nan)
+            for index, given in self._factors.get(target, {}).items():
+                name = partial(names.__getitem__, index)
+                found[index] = checked_factor(given, name, of_objective=target == 2)
+            return found
+
+        if not self._factors:
+            return None
+        objective = factors(2, self._objectives)[0] if self._objectives else np.nan
+        return Scaling(factors(0, self._variable_names), factors(1, self._row_names), objective)
 
     def _row_key(self, letter: str, word: str) -> tuple[str, int]:
         wanted = "a constraint" if letter in "CJ" else "an objective"
@@ -147,15 +164,18 @@ class _Reader:
         guesses[indices] = values
 
     def _read_suffix(self, letter: str, text: str) -> None:
-        """Suffixes are checked and dropped, but one kind states a constraint."""
+        """A value of 0 is AMPL's way to say that there is none."""
         lines, header = self._lines, self._header
         kind, count, name = lines.words(text, 3, 3, "a suffix's kind, length and name")
         target = lines.integer(kind, "a suffix's kind") % 4
         limit = (header.variables, header.constraints, header.objectives, 1)[target]
-        indices, _ = lines.entries(lines.length(count, "suffix values"), "an index", limit)
-        if name in _SOS_SUFFIXES and target == 0 and indices:
+        entries = lines.entries(lines.length(count, "suffix values"), "an index", limit)
+        given = {index: value for index, value in zip(*entries, strict=True) if value}
+        if name == SCALING_SUFFIX:
+            self._factors.setdefault(target, {}).update(given)
+        if name in _SOS_SUFFIXES and target == 0 and given:
             raise lines.error(
-                f"variable '{self._variable_names[indices[0]]}' is in an SOS constraint, which"
+                f"variable '{self._variable_names[min(given)]}' is in an SOS constraint, which"
                 " regqn cannot handle. Remove it, or use a mixed-integer solver."
             )
 

@@ -1,7 +1,7 @@
 """An objective and constraint rows, given as graph nodes, as a problem for the backend."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import casadi
 import numpy as np
@@ -16,7 +16,7 @@ from regqn.expressions.scalar import scalar_expressions
 from regqn.expressions.structure import Structure
 from regqn.expressions.vector import VectorBuilder
 from regqn_backend.errors import InputError
-from regqn_backend.problem import Names, Problem, Vector
+from regqn_backend.problem import Names, Problem, Scaling, Vector
 from regqn_backend.result import Solution
 
 # A vector operation costs about as much to build, and to evaluate, as this many scalar ones.
@@ -36,6 +36,7 @@ class Data:
     constraint_upper: Vector
     duals: Vector | None = None  # a first guess, signed as in `Answer`
     parameters: Vector = field(default_factory=lambda: np.empty(0))
+    scaling: Scaling | None = None
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,8 @@ class AlgebraicModel:
             names=self._names,
             negated=self._sign < 0,
         )
+        if data.scaling is not None:
+            problem = replace(problem, scaling=data.scaling)
         return compiled.calls.reraising(problem)
 
     def _undefined(self, index: int, folding: Folding, parameters: Vector) -> InputError:

@@ -76,9 +76,5 @@ def imports(suffix: Any) -> bool:
     return bool(suffix.direction & Suffix.IMPORT)
 
 
-def exports(suffix: Any) -> bool:
-    return bool(suffix.direction & Suffix.EXPORT)
-
-
 def _by_component(components: list[Any], numbers: Vector) -> Any:
     return ComponentMap(zip(components, numbers.tolist(), strict=True))

@@ -24,7 +24,8 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from regqn.ampl.keywords import DEFAULT_OPTIONS
 from regqn.pyomo.components import active_components
-from regqn.pyomo.solution import Loader, exports, suffixes
+from regqn.pyomo.exported import Exported
+from regqn.pyomo.solution import Loader, suffixes
 from regqn.pyomo.translation import Translation
 from regqn.version import __version__
 from regqn_backend.methods.settings import resolve_options
@@ -102,8 +103,8 @@ class Solver(SolverBase):
             translation = self._kept.pop("translation", None)
             if translation is None or not translation.matches(*components):
                 translation = Translation(*components)
-            guesses = (each for name, each in suffixes(model) if name == "dual" and exports(each))
-            problem = translation.model.problem(translation.data(next(guesses, None)))
+            exported = Exported(suffix for _, suffix in suffixes(model))
+            problem = translation.model.problem(translation.data(exported))
         with _timed(timer, "solve"):
             pairs = self._warm_start if options.warm_start else None
             if pairs is not None and pairs.size != len(problem.start):

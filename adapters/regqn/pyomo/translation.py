@@ -11,6 +11,7 @@ from pyomo.core import maximize, value
 
 from regqn.expressions.graph import Node
 from regqn.expressions.model import AlgebraicModel, Data
+from regqn.pyomo.exported import Exported
 from regqn.pyomo.walker import Walker
 from regqn_backend.errors import InputError
 from regqn_backend.problem import Names, Vector
@@ -66,23 +67,22 @@ class Translation:
             and not any(variable.fixed for variable in self.variables)
         )
 
-    def data(self, duals: Any | None) -> Data:
-        """The model's present numbers. `duals` maps constraints to first guesses."""
+    def data(self, exported: Exported) -> Data:
+        """The model's present numbers."""
+        exported.refuse_ordered_sets([*self.variables, *self._fixed])
         row_bounds = self._row_bounds.copy()
         for row in self._movable_rows:
             owner = self.constraints[row]
             lower, _, upper = owner.to_bounded_expression()
             row_bounds[:, row] = _interval(_bound(lower, owner), _bound(upper, owner))
-        guesses = None
-        if duals:
-            guesses = np.array([duals.get(row) or 0.0 for row in self.constraints], dtype=float)
         return Data(
             _filled([variable.value for variable in self.variables], 0.0),
             *_variable_bounds(self.variables),
             constraint_lower=row_bounds[0],
             constraint_upper=row_bounds[1],
-            duals=guesses,
+            duals=exported.duals(self.constraints),
             parameters=np.array([_parameter_value(leaf) for leaf in self._parameters]),
+            scaling=exported.scaling(self.objective, self.variables, self.constraints),
         )
 
     def _definition(self, objective: Any | None, constraints: list[Any]) -> list[Any]:
