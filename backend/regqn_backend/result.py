@@ -77,6 +77,7 @@ class Outcome:
     detail: str  # the particulars, with the user's names
     solution: Solution
     warm_start: WarmStart | None = None
+    feasible: bool | None = None  # by the stopping test; None leaves it to the violation
 
 
 @dataclass
@@ -86,7 +87,7 @@ class Result:
     status: Status
     message: str
     solution: Solution
-    feasible: bool  # the violation is within constr_viol_tol
+    feasible: bool  # the constraints hold as well as success would need
     iterations: int
     counts: Counts
     seconds: float

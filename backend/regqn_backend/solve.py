@@ -11,11 +11,12 @@ from regqn_backend.evaluation.evaluator import Evaluator
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
 from regqn_backend.result import Callback, Result
-from regqn_backend.run.bounded import BoundedRun
+from regqn_backend.run.bounded import run_bounded
 from regqn_backend.run.log_file import open_log
 from regqn_backend.run.monitor import Monitor
 from regqn_backend.run.objective_factor import scale_objective, unscaled
 from regqn_backend.run.validation import validate, without_huge_bounds
+from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
 
 
@@ -38,22 +39,23 @@ def solve(
     box = bounds.box if bounds else Box(problem.start.size, problem.lower, problem.upper)
     evaluator = Evaluator(problem.objective, box, options)
     log = open_log(problem, options, stream)
-    run: BoundedRun | ReducedRun
     # Overflow in a wild trial is expected, and is caught by the tests for finite values.
     with np.errstate(all="ignore"), evaluator:
+        log.heading()
         if bounds:
             run = ReducedRun(problem, options, bounds, evaluator, log, callback)
-            monitor = run.monitor
+            monitor, outcome = run.monitor, run.run(warm_start)
         else:
             monitor = Monitor(options, evaluator, log, callback)
-            run = BoundedRun(problem, options, box, evaluator, monitor)
-        log.heading()
-        outcome = run.run(warm_start)
+            outcome = run_bounded(problem, options, box, evaluator, monitor, warm_start)
+    feasible = outcome.feasible
+    if feasible is None:
+        feasible = outcome.solution.violation <= options.constr_viol_tol
     result = Result(
         status=outcome.status,
         message=outcome.status.explain(outcome.detail),
         solution=unscaled(outcome.solution, factor),
-        feasible=outcome.solution.violation <= options.constr_viol_tol,
+        feasible=feasible or outcome.status is Status.SOLVED,
         iterations=monitor.iterations,
         counts=evaluator.counts,
         seconds=evaluator.elapsed,

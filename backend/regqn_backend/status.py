@@ -29,8 +29,8 @@ class Status(Enum):
     )
     STALLED = (
         5,
-        "Stopped short of the tolerance: rounding, noise or a kink hides further progress.",
-        "Loosen tol if the returned point is good enough, or else rescale or smooth the model.",
+        "Stopped short of the tolerance: no step makes further progress.",
+        "",  # it depends on the cause, so the detail gives it
     )
     INFEASIBLE = (
         6,

@@ -30,15 +30,21 @@ class Box:
         """The direction, with each entry cut to the room that its variable has."""
         return np.clip(direction, self.lower - x, self.upper - x)
 
-    def inward(self, x: Vector) -> Vector:
+    def inward(self, x: Vector, sizes: Vector | None = None) -> Vector:
         """A move of each variable toward its roomier side, by about its size or half the room.
 
         The entries are uneven, so that the move keeps no symmetry of x.
         """
         above, below = self.upper - x, x - self.lower
-        length = np.minimum(np.maximum(1.0, np.abs(x)), np.maximum(above, below) / 2)
+        if sizes is None:
+            sizes = np.maximum(1.0, np.abs(x))
+        length = np.minimum(sizes, np.maximum(above, below) / 2)
         length *= 1 - np.arange(1, x.size + 1) * GOLDEN_RATIO % 1 / 2
         return np.where(above >= below, length, -length)
+
+    def gaps(self, x: Vector, gradient: Vector) -> Vector:
+        """How far each variable can go downhill."""
+        return np.where(gradient > 0, x - self.lower, self.upper - x)
 
     def free(self, x: Vector, gradient: Vector) -> Mask:
         """The variables that the gradient does not press against a bound."""
@@ -65,5 +71,5 @@ class Box:
         """−g where a bound within the tolerance holds the variable, and exactly 0 elsewhere."""
         if not self.bounded:
             return np.zeros_like(x)
-        room = np.where(gradient > 0, x - self.lower, self.upper - x)
+        room = self.gaps(x, gradient)
         return np.where((room <= tolerance) & (room < np.abs(gradient)), -gradient, 0.0)

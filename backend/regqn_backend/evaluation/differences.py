@@ -1,6 +1,5 @@
 """Derivatives by finite differences that stay inside the box."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.directional_differences import CENTRAL_STEP, FORWARD_STEP, Line
 from regqn_backend.evaluation.noise import noise_level
-from regqn_backend.evaluation.point import Point
 from regqn_backend.linear.vectors import largest
 from regqn_backend.problem import Names, Vector
 
@@ -30,9 +28,8 @@ class Differences:
         first = (CENTRAL_STEP, 2) if central else (FORWARD_STEP, 1)
         self._formulas = [first] * len(box.lower)
         self.noise = 0.0
-        self._calibrated: Vector | None = None  # the gradient that `calibrate` last returned
+        self.errors: Vector | None = None  # of the gradient that `calibrate` last returned
         self._errors = np.zeros(len(box.lower))  # of its projected entries
-        self._worst_optimality = math.inf
 
     @property
     def error(self) -> float:
@@ -49,34 +46,30 @@ class Differences:
         return derivative
 
     def calibrate(
-        self, function: Callable[[Vector], float], x: Vector, value: float, accuracy: float
+        self, function: Callable[[Vector], float], x: Vector, value: float, accuracy: float | Vector
     ) -> Vector:
         """Fits the formulas to the function's noise and curvature at x; returns the gradient."""
         gradient, errors = np.zeros_like(x), np.zeros_like(x)
+        wanted = np.broadcast_to(accuracy, x.shape)
         if self._movable:
             self.noise = noise_level(function, x, value, self._box)
         for index in self._movable:
             line = Line.on_axis(function, x, value, index, self._box)
             slope = line.best_slope(
-                CENTRAL_STEP * line.unit, self.noise, accuracy, RELATIVE_ACCURACY
+                CENTRAL_STEP * line.unit, self.noise, wanted.item(index), RELATIVE_ACCURACY
             )
             gradient[index], errors[index] = slope.value, slope.error
             self._formulas[index] = slope.step / line.unit, slope.order
         # An error does not count as far as a bound absorbs it.
         high, low = (self._box.projected_gradient(x, gradient + sign * errors) for sign in (1, -1))
-        self._calibrated, self._errors = gradient, np.minimum(errors, high - low)
-        self._worst_optimality = max(largest(high), largest(low))
+        self.errors, self._errors = errors, np.minimum(errors, high - low)
         return gradient
 
     def are_outgrown(self, x: Vector, step_length: float, optimality: float) -> bool:
         """Whether a run has come so close that these formulas can guide it no further."""
-        if self._calibrated is None:
+        if self.errors is None:
             return step_length < 100 * FORWARD_STEP * max(1.0, largest(x))
         return optimality < self.error
-
-    def worst_optimality(self, point: Point) -> float:
-        """The most that the errors allow. They are known only where last calibrated."""
-        return self._worst_optimality if point.gradient is self._calibrated else math.inf
 
     def describe_error(self, names: Names) -> str:
         index = int(self._errors.argmax())

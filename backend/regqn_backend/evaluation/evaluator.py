@@ -2,7 +2,8 @@
 
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
@@ -64,6 +65,16 @@ class Evaluator:
         """From now on the time limit, counted from this evaluator's creation, applies."""
         self._deadline = self._began + self._time_limit
 
+    @contextmanager
+    def budget(self, calls: int) -> Iterator[None]:
+        """Within it, the evaluation limit is at most this many calls away."""
+        limit = self._max_evaluations
+        self._max_evaluations = min(limit, self.counts.objective + calls)
+        try:
+            yield
+        finally:
+            self._max_evaluations = limit
+
     def evaluate(self, x: Vector) -> Point:
         point = self._point(x)
         self.lowest = _lower(self.lowest, point)
@@ -122,7 +133,7 @@ class Evaluator:
             gradient[(self._box.lower == self._box.upper) & ~np.isfinite(gradient)] = 0
         return gradient
 
-    def calibrate(self, point: Point, accuracy: float) -> Point:
+    def calibrate(self, point: Point, accuracy: float | Vector) -> Point:
         """The point with a gradient from differences that are fitted to it."""
         assert self.differences is not None
         gradient = self.differences.calibrate(self.sample, point.x, point.value, accuracy)

@@ -13,6 +13,8 @@ from regqn_backend.problem import Vector
 
 SAMPLES = 16
 SPACINGS = (2.0**-20, 2.0**-28, 2.0**-36, 2.0**-44)
+GRADIENT_SAMPLES = 10  # fewer would often underrate one entry among many
+GRADIENT_SPACING = 1e-6  # of each variable's size: a few units in the last place of a float32
 NOISE_BAND = 10.0  # values that are this many deviations apart really differ
 UNIFORM_DEVIATION = 12**-0.5  # of the error from rounding to a grid of spacing 1
 
@@ -53,6 +55,29 @@ def _smallest_jump(line: Line, step: float) -> float:
         flat, changed = (flat, middle) if line.rise(middle) else (middle, changed)
     jump = abs(line.rise(changed))
     return jump if math.isfinite(jump) else 0.0
+
+
+def measure_noise(oracle: Oracle, point: Point, sizes: Vector, box: Box) -> tuple[float, Vector]:
+    """The standard deviations of the noise in the value and in each entry of the gradient.
+
+    Second differences along a short line beside the point are constant but for noise. A kink
+    spoils two of them, so the two that stray furthest are left out.
+    """
+    move = box.inward(point.x, sizes) * GRADIENT_SPACING
+    samples = np.empty((GRADIENT_SAMPLES, point.x.size + 1))
+    for node, sample in enumerate(samples, 1):
+        probe = oracle.evaluate(box.project(point.x + node * move))
+        if not probe.is_usable():
+            return 0.0, np.zeros_like(move)
+        sample[0], sample[1:] = probe.value, probe.gradient
+    second = np.diff(samples, 2, axis=0)
+    strays = np.sort(np.abs(second - np.median(second, axis=0)), axis=0)[:-2]
+    # The differences have √6 times the noise's deviation, and the trimmed mean is half of that.
+    levels = strays.mean(axis=0) / (math.sqrt(6) / 2)
+    # A sharp bend makes them drift, where noise makes them go up and down.
+    turns = np.count_nonzero(np.diff(np.sign(np.diff(second, axis=0)), axis=0), axis=0)
+    levels[turns < 2] = 0
+    return levels.item(0), levels[1:]
 
 
 class SmoothedOracle:

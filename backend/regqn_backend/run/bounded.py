@@ -1,236 +1,240 @@
-"""A run on a problem with at most bounds: from the start to a status and the best point."""
+"""The search on a problem with at most bounds."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
-from enum import Enum, auto
-from itertools import count
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from regqn_backend.controls.decrease import ROUNDING_LEVEL
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.derivative_check import check_gradient
 from regqn_backend.evaluation.evaluator import Evaluator
-from regqn_backend.evaluation.noise import NOISE_BAND, SmoothedOracle, noise_level
-from regqn_backend.evaluation.point import Point
+from regqn_backend.evaluation.noise import SmoothedOracle, measure_noise, noise_level
+from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.linear.vectors import all_finite
-from regqn_backend.loop import Move, Setup, descend
+from regqn_backend.loop import Move, Setup, Strategy
 from regqn_backend.methods import build_strategy
 from regqn_backend.options.declarations import Options
-from regqn_backend.problem import Problem
+from regqn_backend.problem import Names, Problem
 from regqn_backend.result import Outcome, Solution
+from regqn_backend.run.descent import Descent
 from regqn_backend.run.diagnosis import check_last_step, diagnose_stall
-from regqn_backend.run.divergence import Divergence
+from regqn_backend.run.divergence import Runaway
+from regqn_backend.run.driver import Driver, value_margin
+from regqn_backend.run.gradient_terms import GradientTerms
+from regqn_backend.run.iterate import Iterate, Stride
 from regqn_backend.run.monitor import Monitor
+from regqn_backend.run.stagnation import PATIENCE
 from regqn_backend.run.start import describe_unusable, nudge_start
-from regqn_backend.run.stopping import PATIENCE, Stagnation, StoppingTest
+from regqn_backend.run.stopping import OptimalityTest
 from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
 
-MAX_DESCENTS = 20
 FIRST_AUDIT = 256  # a long descent has its gradient checked at this step and each doubling
 PATIENCE_WITH_DIFFERENCES = 20  # an iteration costs n evaluations or more
+ERROR_BAND = 4.0  # deviations of its noise by which a derivative may be off
 
 
-class Ending(Enum):
-    """Why a descent ended."""
+def run_bounded(
+    problem: Problem,
+    options: Options,
+    box: Box,
+    evaluator: Evaluator,
+    monitor: Monitor,
+    warm_start: WarmStart | None,
+) -> Outcome:
+    setup = Setup(problem.start.size, options, evaluator, box)
+    strategy = _strategy(setup, warm_start)  # first, as it may refuse the storage
+    start = evaluator.evaluate(box.project(problem.start.copy()) if box.bounded else problem.start)
+    try:
+        start = nudge_start(evaluator, start, box)
+        if not start.is_usable():
+            raise StopSolve(Status.NOT_FINITE, describe_unusable(start, problem.names))
+        evaluator.start_clock()
+        if options.check_derivatives and evaluator.differences is None:
+            check_gradient(evaluator.sample, start, box, problem.names)
+    except StopSolve as stop:
+        solution = _solution(_lowest(evaluator, start, 0.0, stop.status), box, options)
+        return Outcome(stop.status, stop.detail, solution, strategy.step.save())
+    search = BoundedSearch(setup, evaluator, problem.names, strategy, start)
+    del strategy  # a restart frees the old store before it makes a new one
+    return Driver(search, options, monitor).run()
 
-    MET = auto()  # the gradient, as computed, passes the stopping test
-    OUTGROWN = auto()  # the differences have become too coarse
-    STALLED = auto()
 
-
+@dataclass
 class BoundedRun:
-    """One descent, as a rule. More follow when finer differences or smoothed values can help."""
+    """`run_bounded`, as `ReducedRun` calls it."""
 
-    def __init__(
-        self, problem: Problem, options: Options, box: Box, evaluator: Evaluator, monitor: Monitor
-    ) -> None:
-        self._problem = problem
-        self._options = options
-        self._box = box
-        self._evaluator = evaluator
-        self._differences = evaluator.differences
-        self._monitor = monitor
-        self._strategy = build_strategy(Setup(problem.start.size, options, evaluator, box))
-        self._test: StoppingTest
-        self._divergence: Divergence
-        self._point: Point
-        self._best: Point
-        self._best_optimality = math.inf
-        self._noise = 0.0  # known only after a stall or a calibration
+    problem: Problem
+    options: Options
+    box: Box
+    evaluator: Evaluator
+    monitor: Monitor
 
     def run(self, warm_start: WarmStart | None) -> Outcome:
-        self._restore(warm_start)
-        start = self._problem.start
-        if self._box.bounded:
-            start = self._box.project(start.copy())
-        self._point = self._best = self._evaluator.evaluate(start)
-        try:
-            self._iterate()
-            status, detail = Status.SOLVED, ""
-        except StopSolve as stop:
-            status, detail = stop.status, stop.detail
-        point = self._point if status in (Status.SOLVED, Status.STOPPED) else self._lowest(status)
-        return Outcome(status, detail, self._solution(point), self._strategy.step.save())
-
-    def _restore(self, warm_start: WarmStart | None) -> None:
-        if warm_start is not None and self._strategy.step.restore(warm_start):
-            self._strategy.opening = None
-
-    def _iterate(self) -> None:
-        """Returns only when the current point has earned success."""
-        ending = Ending.MET if self._begin() else self._descend(None)
-        value = optimality = math.inf  # where the previous descent ended
-        for descents in count(1):
-            if ending is Ending.STALLED:
-                self._point = self._best
-                self._divergence.check_stall(self._point)
-            if self._differences is not None:
-                if self._calibrate():
-                    return
-            elif ending is Ending.MET:
-                return
-            else:
-                self._examine_stall(first=descents == 1)
-            gain = value - self._best.value
-            helped = gain > self._margin(self._best) or self._best_optimality < optimality / 2
-            value, optimality = self._best.value, self._best_optimality
-            if not (helped and optimality and descents < MAX_DESCENTS):
-                break
-            ending = self._descend_again(ending)
-        if self._is_within_tolerance() and not (helped and optimality):
-            self._point = self._best  # rounding keeps the run from meeting the guard as well
-        else:
-            raise self._stall()
-
-    def _begin(self) -> bool:
-        """Settles the start; returns whether it passes the stopping test."""
-        evaluator, box, names = self._evaluator, self._box, self._problem.names
-        start = self._point = self._best = nudge_start(evaluator, self._point, box)
-        if not start.is_usable():
-            raise StopSolve(Status.NOT_FINITE, describe_unusable(start, names))
-        evaluator.start_clock()
-        self._test = StoppingTest(self._options, evaluator, box, start)
-        self._divergence = Divergence(evaluator, box, start, names)
-        optimality = self._record(start, None)
-        if self._options.check_derivatives and self._differences is None:
-            check_gradient(evaluator.sample, start, box, names)
-        return self._test.is_met(start, optimality)
-
-    def _descend(self, smoothed: SmoothedOracle | None) -> Ending:
-        differences = self._differences
-        stagnation = Stagnation(PATIENCE if differences is None else PATIENCE_WITH_DIFFERENCES)
-        self._monitor.check_iteration_limit()
-        if smoothed:
-            moves = descend(self._strategy, smoothed, smoothed.iterate)
-        else:
-            moves = descend(self._strategy, self._evaluator, self._point)
-        exact = differences is None and not smoothed
-        for steps, move in enumerate(moves, 1):
-            previous = self._point.value
-            point = smoothed.accept(move.point) if smoothed else move.point
-            optimality = self._record(point, move)
-            if self._is_met(point, optimality):
-                if exact:
-                    self._confirm(previous, move)
-                return Ending.MET
-            if exact and steps >= FIRST_AUDIT and steps.bit_count() == 1:
-                self._confirm(previous, move)
-            self._divergence.check(point, move.proposal.length)
-            if differences and differences.are_outgrown(point.x, move.proposal.length, optimality):
-                return Ending.OUTGROWN
-            if stagnation.has_set_in(point.value, optimality):
-                break
-            self._monitor.check_iteration_limit()
-        return Ending.STALLED
-
-    def _descend_again(self, ending: Ending) -> Ending:
-        """With a fresh control. The pairs carry over, unless a stall has filled them with noise."""
-        pairs = None if ending is Ending.STALLED else self._strategy.step.save()
-        smoothed = SmoothedOracle(self._evaluator, self._point, self._noise)
-        del self._strategy  # the old store goes before the new one comes
-        self._strategy = build_strategy(
-            Setup(self._point.x.size, self._options, smoothed, self._box)
+        return run_bounded(
+            self.problem, self.options, self.box, self.evaluator, self.monitor, warm_start
         )
-        self._restore(pairs)
-        return self._descend(smoothed)
 
-    def _confirm(self, previous_value: float, move: Move) -> None:
+
+class BoundedSearch:
+    """The `Search` that descends by one of the table's methods."""
+
+    def __init__(
+        self, setup: Setup, evaluator: Evaluator, names: Names, strategy: Strategy, start: Point
+    ) -> None:
+        self.box, self.names = setup.box, names
+        self.oracle: Oracle = evaluator
+        self._setup, self._options = setup, setup.options
+        self._evaluator, self._differences = evaluator, evaluator.differences
+        self._terms = GradientTerms(evaluator, setup.box)
+        self._patience = PATIENCE if self._differences is None else PATIENCE_WITH_DIFFERENCES
+        self._descent = Descent(strategy, evaluator, start, self._patience)
+        self._noise = 0.0  # of the values, once `refine` has measured it
+        self.start = self._latest = self._best = self._judge(start)
+        self.test = OptimalityTest(setup.options, setup.box, self.start)
+
+    def descend(self, point: Iterate) -> Iterator[Iterate]:
+        descent, differences = self._descent, self._differences
+        for move in descent:
+            point = self._advance(point, move)
+            yield point
+            if descent.steps >= FIRST_AUDIT and descent.steps.bit_count() == 1:
+                self.confirm(point)
+            length = move.proposal.length
+            if differences and differences.are_outgrown(point.x, length, point.optimality):
+                self._best = point
+                return
+            if descent.stagnation.has_set_in(point.objective.value, point.optimality):
+                break
+        descent.stalled = True
+
+    def confirm(self, point: Iterate) -> None:
         """A wrong gradient can vanish or crawl. A limit that cuts this check short is ignored."""
-        names, tolerance = self._problem.names, self._options.tol
+        descent = self._descent
+        if self._differences or descent.smoothed or descent.move is None:
+            return
+        before, tolerance = descent.previous_value, self._options.tol
         try:
-            check_last_step(self._evaluator, previous_value, move, self._box, names, tolerance)
+            check_last_step(self._evaluator, before, descent.move, self.box, self.names, tolerance)
         except StopSolve as stop:
             if stop.status is Status.WRONG_GRADIENT:
                 raise
 
-    def _examine_stall(self, first: bool) -> None:
-        point, evaluator = self._point, self._evaluator
-        if first:
-            diagnose_stall(evaluator, point, self._box, self._problem.names)
-        self._noise = noise_level(evaluator.sample, point.x, point.value, self._box)
+    def polish(self, point: Iterate) -> Iterator[Iterate]:
+        yield from ()
 
-    def _calibrate(self) -> bool:
-        """Replaces the current gradient by a finer one; returns whether that proves success."""
-        assert self._differences is not None
-        point = self._evaluator.calibrate(self._point, self._test.target(self._point) / 10)
-        if not point.is_usable():
-            raise StopSolve(Status.NOT_FINITE, "The objective is not finite around the last point.")
-        self._noise = self._differences.noise
-        # Earlier points were ranked by coarser gradients.
-        self._point = self._best = point
-        self._best_optimality = self._box.optimality(point.x, point.gradient)
-        return self._is_met(point, self._best_optimality) and self._is_within_tolerance()
+    def escape(self, point: Iterate) -> Iterate | None:
+        return None
 
-    def _is_met(self, point: Point, optimality: float) -> bool:
-        return self._test.is_met(point, optimality) and not self._test.is_running_away(point)
-
-    def _is_within_tolerance(self) -> bool:
-        """Whether the best point meets `tol`, whatever the error of its differences."""
+    def refine(self, point: Iterate) -> Iterate:
+        evaluator, objective = self._evaluator, point.objective
+        self._terms.forget()
         if self._differences is None:
-            return self._best_optimality <= self._options.tol
-        return self._differences.worst_optimality(self._best) <= self._options.tol
+            sizes = self.test.sizes.at(point.x)
+            self._noise, deviations = measure_noise(evaluator, objective, sizes, self.box)
+            point = replace(point, error=ERROR_BAND * deviations, noise=self._noise)
+        else:
+            objective = evaluator.calibrate(objective, self.test.targets(point) / 10)
+            if not objective.is_usable():
+                detail = "The objective is not finite around the last point."
+                raise StopSolve(Status.NOT_FINITE, detail)
+            self._noise = self._differences.noise
+            point = replace(self._judge(objective), error=self._differences.errors)
+        self._best = point  # earlier points were ranked by coarser gradients
+        return point
 
-    def _stall(self) -> StopSolve:
-        point, differences, names = self._best, self._differences, self._problem.names
-        detail = f"The optimality is {self._best_optimality:.2g}."
-        if differences is not None:
-            diagnose_stall(self._evaluator, point, self._box, names, differences.error)
-            if differences.error > self._best_optimality / 100:
-                detail += " " + differences.describe_error(names)
-        return StopSolve(Status.STALLED, detail)
+    def recover(self, point: Iterate) -> Iterate:
+        """A fresh control, on values that are smoothed within their noise."""
+        evaluator, objective = self._evaluator, point.objective
+        if self._differences is None:
+            if not self._descent.smoothed:
+                self.diagnose(point)  # smoothing would hide a wrong gradient
+            self._noise = noise_level(evaluator.sample, point.x, objective.value, self.box)
+        # The pairs carry over, unless a stall has filled them with noise.
+        pairs = None if self._descent.stalled else self.save()
+        self._restart(SmoothedOracle(evaluator, objective, self._noise), objective, pairs)
+        return point
 
-    def _record(self, point: Point, move: Move | None) -> float:
-        optimality = self._box.optimality(point.x, point.gradient)
-        self._point = point
+    def retreat(self, runaway: Runaway) -> Iterate:
+        raise StopSolve(runaway.status, runaway.detail)
+
+    def diagnose(self, point: Iterate) -> None:
+        error = self._differences.error if self._differences else None
+        if self._differences or not self._descent.smoothed:
+            diagnose_stall(self._evaluator, point.objective, self.box, self.names, error)
+
+    def best(self, status: Status) -> Iterate:
+        if status is Status.STOPPED:
+            return self._latest
+        best = self._best
+        lowest = _lowest(self._evaluator, best.objective, value_margin(best), status)
+        if lowest is best.objective or status is Status.STALLED:
+            return best
+        return replace(best, objective=lowest, optimality=math.nan)
+
+    def solution(self, point: Iterate) -> Solution:
+        return _solution(point.objective, self.box, self._options)
+
+    def save(self) -> WarmStart | None:
+        return self._descent.strategy.step.save()
+
+    def _restart(self, oracle: Oracle, start: Point, pairs: WarmStart | None) -> None:
+        del self._descent  # the old store goes before the new one comes
+        strategy = _strategy(replace(self._setup, oracle=oracle), pairs)
+        self._descent = Descent(strategy, oracle, start, self._patience)
+
+    def _judge(
+        self, point: Point, stride: Stride | None = None, previous: Point | None = None
+    ) -> Iterate:
+        gradient = point.gradient
+        optimality = self.box.optimality(point.x, gradient)
+        # Far from a solution the test needs no terms, and the previous point can be freed.
+        near = optimality <= self._options.tol
+        terms = partial(self._terms.estimate, point, previous if near else None)
+        differenced = self._differences is not None
+        return Iterate(
+            point, gradient, optimality, terms, stride, 0.0, None, differenced, None, self._noise
+        )
+
+    def _advance(self, origin: Iterate, move: Move) -> Iterate:
+        stride = Stride(move.proposal.length, move.parameter)
+        point = self._latest = self._judge(move.point, stride, origin.objective)
+        self._descent.optimalities.append(point.optimality)
         # Where rounding hides which value is lower, the smaller gradient decides.
-        margin, gain = self._margin(point), self._best.value - point.value
-        if gain > margin or (gain >= -margin and optimality < self._best_optimality):
-            self._best, self._best_optimality = point, optimality
-        self._monitor.record(move, point.value, optimality, 0.0, lambda: self._solution(point))
-        return optimality
+        margin, gain = value_margin(point), self._best.objective.value - move.point.value
+        if gain > margin or (gain >= -margin and point.optimality < self._best.optimality):
+            self._best = point
+        return point
 
-    def _margin(self, point: Point) -> float:
-        return ROUNDING_LEVEL * abs(point.value) + NOISE_BAND * self._noise
 
-    def _lowest(self, status: Status) -> Point:
-        """The best iterate, unless a trial or a probe was clearly lower."""
-        best, lowest, sample = self._best, self._evaluator.lowest, self._evaluator.lowest_sample
-        if status is Status.EVALUATION_LIMIT and lowest and sample and sample.value < lowest.value:
-            lowest = sample  # the budget may have gone on differences alone
-        if lowest is not None and lowest.value < best.value - self._margin(best):
-            with suppress(StopSolve):
-                if not lowest.is_usable():
-                    return best
-            return lowest
+def _strategy(setup: Setup, pairs: WarmStart | None) -> Strategy:
+    strategy = build_strategy(setup)
+    if pairs is not None and strategy.step.restore(pairs):
+        strategy.opening = None
+    return strategy
+
+
+def _lowest(evaluator: Evaluator, best: Point, margin: float, status: Status) -> Point:
+    """The best iterate, unless a trial or a probe was clearly lower."""
+    lowest, sample = evaluator.lowest, evaluator.lowest_sample
+    if status is Status.EVALUATION_LIMIT and lowest and sample and sample.value < lowest.value:
+        lowest = sample  # the budget may have gone on differences alone
+    if lowest is None or not lowest.value < best.value - margin:
         return best
+    with suppress(StopSolve):
+        if not lowest.is_usable():
+            return best
+    return lowest
 
-    def _solution(self, point: Point) -> Solution:
-        x, box = point.x.copy(), self._box
-        gradient = point.gradient.copy() if point.has_gradient else np.full_like(x, np.nan)
-        if not all_finite(gradient):
-            return Solution(x, point.value, gradient, np.zeros_like(x), math.nan)
-        multipliers = box.multipliers(x, gradient, self._options.tol)
-        return Solution(x, point.value, gradient, multipliers, box.optimality(x, gradient))
+
+def _solution(point: Point, box: Box, options: Options) -> Solution:
+    x = point.x.copy()
+    gradient = point.gradient.copy() if point.has_gradient else np.full_like(x, np.nan)
+    if not all_finite(gradient):
+        return Solution(x, point.value, gradient, np.zeros_like(x), math.nan)
+    multipliers = box.multipliers(x, gradient, options.tol)
+    return Solution(x, point.value, gradient, multipliers, box.optimality(x, gradient))

@@ -85,7 +85,8 @@ def _check_kink(points: list[Point], least_jump: float, names: Names) -> None:
             raise StopSolve(
                 Status.STALLED,
                 f"The objective has a kink here: its derivative in {name} jumps by"
-                f" {largest(jump):.3g}. The point may be a minimum that no gradient can confirm.",
+                f" {largest(jump):.3g}. The point may be a minimum that no gradient can confirm."
+                " Smooth the model, or state the kink by constraints.",
             )
 
 

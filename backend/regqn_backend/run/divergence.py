@@ -17,6 +17,14 @@ STALL_DIVERGENCE = 1e10  # and stalls a method sooner still
 FIRST_WINDOW = 8
 
 
+class Runaway(StopSolve):
+    """The objective has fallen without limit on the way to `point`, an iterate or a probe."""
+
+    def __init__(self, detail: str, point: Point) -> None:
+        super().__init__(Status.UNBOUNDED, detail)
+        self.point = point
+
+
 class Divergence:
     """Watches the iterates. Where a method's steps are capped, it looks ahead along their path."""
 
@@ -75,4 +83,4 @@ class Divergence:
         bound = self._box.upper[index] if move[index] > 0 else self._box.lower[index]
         if math.isinf(bound) and point.gradient[index] * move[index] < 0:
             detail = f"Variable {self._names.variable(index)} has reached {point.x[index]:.3g}."
-            raise StopSolve(Status.UNBOUNDED, detail)
+            raise Runaway(detail, point)

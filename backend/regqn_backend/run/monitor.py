@@ -7,6 +7,7 @@ from regqn_backend.evaluation.evaluator import Evaluator
 from regqn_backend.loop import Move
 from regqn_backend.options.declarations import Options
 from regqn_backend.result import Callback, Progress, Solution
+from regqn_backend.run.iterate import Stride
 from regqn_backend.run.log import Log
 from regqn_backend.status import Status
 
@@ -29,19 +30,34 @@ class Monitor:
         violation: float,
         solution: Callable[[], Solution],
     ) -> None:
-        """Reports the start (no move) or an accepted step."""
-        self.iterations += move is not None
+        """`show` for a step of the loop."""
+        stride = Stride(move.proposal.length, move.parameter) if move else None
+        self.show(stride, objective, optimality, violation, solution)
+
+    def show(
+        self,
+        stride: Stride | None,
+        objective: float,
+        optimality: float,
+        violation: float,
+        solution: Callable[[], Solution],
+    ) -> None:
+        """Reports the start (no stride) or an accepted step."""
+        self.iterations += stride is not None
         if self._callback is None and not self._log.shows_table:
             return
+        length, parameter, primal_share, dual_share = stride or Stride(0.0, 0.0)
         progress = Progress(
             self.iterations,
             self._evaluator.counts.objective,
             objective,
             optimality,
             violation,
-            move.proposal.length if move else 0.0,
-            move.parameter if move else 0.0,
+            length,
+            parameter,
             solution,
+            primal_share,
+            dual_share,
         )
         if self._log.shows_table:
             self._log.iteration(progress)

@@ -1,89 +1,204 @@
-"""The one stopping test, and the watch for runs that can no longer pass it."""
+"""The one stopping test, for points with bounds and with rows. See docs/statuses.md.
+
+A tolerance that the user gives is absolute. A default one also asks that each residual be small
+beside its own terms, a componentwise backward error that no change of units alters; and it
+yields where rounding or noise in those terms puts it out of reach.
+"""
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from regqn_backend.controls.decrease import ROUNDING_LEVEL
+import numpy as np
+
 from regqn_backend.evaluation.box import Box
-from regqn_backend.evaluation.point import Oracle, Point
-from regqn_backend.linear.vectors import dot, largest
+from regqn_backend.linear.vectors import EPSILON, dot, largest
 from regqn_backend.options.declarations import Options
+from regqn_backend.problem import Vector
+from regqn_backend.run.iterate import Iterate, Rows
+from regqn_backend.run.scalar_guard import StoppingTest as StoppingTest
+from regqn_backend.run.sizes import Sizes
+from regqn_backend.run.stagnation import PATIENCE as PATIENCE
+from regqn_backend.run.stagnation import Stagnation as Stagnation
+from regqn_backend.run.tolerances import Tolerances
 
-GUARD_MARGIN = 1e-2  # the most that the guard tightens beyond the scale itself
+
+class Standard(NamedTuple):
+    """What a default tolerance asks of a residual, in shares of the residual's own terms."""
+
+    relative: float  # it must be below this
+    rounding: float  # below this, the absolute tolerance is waived
+    noise: float  # and so it is below this many times its measured error
+
+
+# A relative 1e-7 leaves four digits at a condition number of 1,000.
+STRICT = Standard(1e-7, 0.0, 0.0)
+SETTLED = Standard(1e-7, 4 * EPSILON, 0.0)  # x itself is rounded, so no step could do better
+STALLED = Standard(1e-7, 100 * EPSILON, 2.0)  # a long sum loses two more digits
+EXHAUSTED = Standard(1e-5, 100 * EPSILON, 2.0)  # restarts have not helped either
+
+SHORT_STEP = 1e-9  # of the largest variable: only after such a step can rounding be the obstacle
+# At a degenerate minimum the terms vanish with the gradient, and so do those of a multiplier that
+# should be 0. Such an entry passes at this share of its own peak, or of the Lagrangian's terms.
+VANISHED = 1e-14
+# Beyond tol, noise excuses an entry only at this share of its peak or of its terms.
+NOISY_PEAK, NOISY_TERMS = 1e-3, 1e-6
 FAR, FADED = 100.0, 1e-3  # in units of the start's size, and of the fall so far
-PATIENCE = 100  # iterations without progress before a run counts as stalled, at the least
 
 
-class StoppingTest:
-    """A given `tol` is taken as it is. The default shrinks with an objective of tiny scale.
+class Shortfall(NamedTuple):
+    """The worst entry of a condition that fails."""
 
-    The scale is how much the gradient changes over a distance the size of x: on the way from the
-    start or, if that is small because the start is good, by a probe. A run that rounding stops
-    is judged on `tol` alone.
-    """
+    option: str
+    quantity: str  # "derivative", "violation", "gap" or "complementarity"
+    entry: int  # of the variable for a derivative, and of the row for a violation or a gap
+    amount: float
+    limit: float
 
-    def __init__(self, options: Options, oracle: Oracle, box: Box, start: Point) -> None:
-        self.tolerance = options.tol
-        self._oracle = oracle
+
+class OptimalityTest:
+    def __init__(self, options: Options, box: Box, start: Iterate) -> None:
+        self.sizes = Sizes(start.x)
+        self.tolerances = Tolerances(options, box, start)
+        self._options = options
         self._box = box
-        self._guarded = "tol" not in options.given
-        self._start, self._start_value = start.x, start.value
-        self._start_gradient = largest(start.gradient)
-        self._curvature: float | None = None
+        self._start, self._start_value = start.x, start.objective.value
+        self._peak_gradient = np.abs(start.gradient)
+        self._observed = 0
 
-    def is_met(self, point: Point, optimality: float) -> bool:
-        if not optimality <= self.tolerance:
+    def observe(self, point: Iterate) -> None:
+        """Call it at each iterate. Sizes change early in a run, so later ones are only sampled."""
+        self._observed += 1
+        if self._observed.bit_count() == 1:
+            self.sizes.observe(point.x)
+            np.fmax(self._peak_gradient, np.abs(point.gradient), out=self._peak_gradient)
+
+    def accepts(self, point: Iterate) -> bool:
+        """The test of every iterate. Most fail it on two numbers."""
+        optimal = point.optimality <= self.tolerances.optimality(point)
+        feasible = point.violation <= self._options.constr_viol_tol
+        if optimal and feasible:
+            return self.holds(point, STRICT)
+        may_yield = (optimal or not self.tolerances.tol_is_firm) and (
+            feasible or not self.tolerances.violation_is_firm
+        )
+        stride = point.stride
+        if may_yield and stride and stride.length <= SHORT_STEP * self.sizes.widest:
+            return self.holds(point, SETTLED)
+        return False
+
+    def holds(self, point: Iterate, standard: Standard) -> bool:
+        if not math.isfinite(point.optimality + point.violation):
             return False
-        if optimality <= self.target(point):
-            return True
-        if self._curvature is None:
-            self._curvature = self._probe_curvature(point)
-        return optimality <= self.target(point)
+        return not (any(self.shortfalls(point, standard)) or self._is_running_away(point))
 
-    def target(self, point: Point) -> float:
-        """The tolerance with its guard, as far as the scale is known."""
-        if not self._guarded:
-            return self.tolerance
-        unit, travel = max(1.0, largest(point.x)), largest(point.x - self._start)
-        scale = unit * max(self._start_gradient / max(unit, travel), self._curvature or 0.0)
-        # Below 1 the scale counts twice, as it reflects the steepest direction alone.
-        return self.tolerance * min(1.0, scale * max(scale, GUARD_MARGIN))
+    def is_feasible(self, point: Iterate, standard: Standard = STALLED) -> bool:
+        if point.rows is None or not math.isfinite(point.violation):
+            return point.rows is None
+        shortfalls = self._row_shortfalls(point, point.rows, standard)
+        return all(each.quantity != "violation" for each in shortfalls)
 
-    def is_running_away(self, point: Point) -> bool:
+    def shortfalls(self, point: Iterate, standard: Standard) -> Iterator[Shortfall]:
+        """Lazily, and the cheapest first."""
+        if point.rows:
+            yield from self._row_shortfalls(point, point.rows, standard)
+        residuals = self.residuals(point)
+        if residuals.any():
+            limits = self._gradient_limits(point, residuals, standard)
+            yield from _worst("tol", "derivative", residuals, limits)
+            yield from _worst("dual_inf_tol", "derivative", residuals, self._options.dual_inf_tol)
+        option, limit = self.tolerances.complementarity(point)
+        if limit < math.inf:
+            yield from _worst(option, "complementarity", self._products(point), limit)
+
+    def residuals(self, point: Iterate) -> Vector:
+        """The most that each entry of the gradient can be, less what a bound takes up."""
+        x, box, slopes = point.x, self._box, np.abs(point.gradient)
+        error = 0.0 if point.error is None else point.error
+        if not box.bounded:
+            return slopes + error
+        near: Vector | float = self._options.tol
+        if not self.tolerances.tol_is_firm:
+            near = np.minimum(near, STRICT.relative * self.sizes.own(x))
+        falling = np.where(x - box.lower <= near, 0.0, error + point.gradient)
+        rising = np.where(box.upper - x <= near, 0.0, error - point.gradient)
+        return np.maximum(np.maximum(falling, rising), 0.0)
+
+    def targets(self, point: Iterate) -> Vector | float:
+        """How small each entry of the gradient has to be, and so how well it must be known."""
+        limits = self._gradient_limits(point, self.residuals(point), STRICT)
+        return np.minimum(limits, self._options.dual_inf_tol)
+
+    def _gradient_limits(
+        self, point: Iterate, residuals: Vector, standard: Standard
+    ) -> Vector | float:
+        tolerance = self.tolerances.optimality(point)
+        if self.tolerances.tol_is_firm:
+            return tolerance
+        sizes, vanished = self.sizes.at(point.x), VANISHED * self._peak_gradient
+        enough = np.where(residuals > vanished, residuals / standard.relative, 0.0)
+        if standard.rounding:
+            enough = np.where(residuals > tolerance, residuals / standard.rounding, enough)
+        terms = _finite(point.terms(sizes, enough))
+        vanished = np.maximum(vanished, VANISHED * largest(terms * sizes) / self.sizes.extents())
+        limits = np.minimum(tolerance, np.maximum(standard.relative * terms, vanished))
+        limits = np.maximum(limits, standard.rounding * terms)
+        if standard.noise and point.error is not None:
+            credible = np.maximum(NOISY_PEAK * self._peak_gradient, NOISY_TERMS * terms)
+            credible = np.maximum(credible, tolerance)
+            # The residuals include the error once already.
+            limits = np.maximum(limits, np.minimum((standard.noise + 1) * point.error, credible))
+        return limits
+
+    def _row_shortfalls(
+        self, point: Iterate, rows: Rows, standard: Standard
+    ) -> Iterator[Shortfall]:
+        tolerances = self.tolerances
+        violation: Vector | float = self._options.constr_viol_tol
+        gap: Vector | float = tolerances.nearness
+        if not tolerances.violation_is_firm and (point.violation or rows.gaps.any()):
+            terms = _finite(rows.terms(self.sizes.at(point.x)))
+            floor = standard.rounding * terms
+            if rows.noise is not None:
+                floor = np.maximum(floor, standard.noise * rows.noise)
+            violation = np.maximum(np.minimum(violation, standard.relative * terms), floor)
+            if not tolerances.tol_is_firm:
+                gap = np.minimum(gap, standard.relative * terms)
+            gap = np.maximum(gap, floor)
+        yield from _worst("constr_viol_tol", "violation", rows.violations, violation)
+        yield from _worst("tol", "violation", rows.violations, tolerances.scaled_violations())
+        yield from _worst("tol", "gap", rows.gaps, gap)
+
+    def _products(self, point: Iterate) -> Vector:
+        """Each multiplier times its gap."""
+        x, gradient, box = point.x, point.gradient, self._box
+        multipliers = box.multipliers(x, gradient, self._options.tol)
+        products = np.where(multipliers == 0, 0.0, multipliers * box.gaps(x, gradient))
+        if point.rows:
+            products = np.r_[products, point.rows.multipliers * point.rows.gaps]
+        return np.abs(products)
+
+    def _is_running_away(self, point: Iterate) -> bool:
         """Far from the start, a fading gradient can still promise a large fall, as for −ln x."""
-        if not self._guarded:
+        if self.tolerances.tol_is_firm:
             return False
         path = point.x - self._start
         if largest(path) < FAR * max(1.0, largest(self._start)):
             return False
         promised = -dot(self._box.projected_gradient(point.x, point.gradient), path)
-        return promised > FADED * (self._start_value - point.value) > 0
-
-    def _probe_curvature(self, point: Point) -> float:
-        direction = self._box.projected_gradient(point.x, point.gradient)
-        unit = max(1.0, largest(point.x))
-        x = self._box.project(point.x - direction / largest(direction) * (1e-3 * unit))
-        distance, probe = largest(x - point.x), self._oracle.evaluate(x)
-        if not (distance and probe.is_usable()):
-            return 0.0
-        return largest(probe.gradient - point.gradient) / distance
+        return promised > FADED * (self._start_value - point.objective.value) > 0
 
 
-class Stagnation:
-    """Notices when neither the objective nor the gradient has set a record for a long time."""
+def _finite(terms: Vector) -> Vector:
+    """A term that has overflowed excuses nothing."""
+    return np.where(np.isfinite(terms), terms, 0.0)
 
-    def __init__(self, patience: int = PATIENCE) -> None:
-        self._patience = patience
-        self._value = math.inf
-        self._optimality = math.inf
-        self._iterations = 0
-        self._last_progress = 0
 
-    def has_set_in(self, value: float, optimality: float) -> bool:
-        self._iterations += 1
-        if value + ROUNDING_LEVEL * abs(value) < self._value:
-            self._value, self._last_progress = value, self._iterations
-        if optimality < 0.99 * self._optimality:
-            self._optimality, self._last_progress = optimality, self._iterations
-        # A run that was slow before gets longer to show progress.
-        idle = self._iterations - self._last_progress
-        return idle > max(self._patience, self._last_progress // 2)
+def _worst(
+    option: str, quantity: str, amounts: Vector, limits: Vector | float
+) -> Iterator[Shortfall]:
+    passing = amounts <= limits
+    if not passing.all():
+        index = int(np.where(passing, 0.0, amounts / limits).argmax())
+        limit = np.broadcast_to(limits, amounts.shape).item(index)
+        yield Shortfall(option, quantity, index, amounts.item(index), limit)

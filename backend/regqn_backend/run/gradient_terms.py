@@ -1,0 +1,76 @@
+"""The size of the terms that cancel in a gradient, where no Hessian is at hand."""
+
+import numpy as np
+
+from regqn_backend.evaluation.box import GOLDEN_RATIO, Box
+from regqn_backend.evaluation.point import Oracle, Point
+from regqn_backend.linear.vectors import largest
+from regqn_backend.problem import Vector
+
+PROBE = 1e-5  # of each variable's size: above single precision, and too short to meet a wall
+NEARBY = 1e-2  # curvature that was seen this near, in the same units, still holds
+MAX_PROBES = 2  # at one place. Terms seldom cancel under both patterns of signs.
+
+
+class GradientTerms:
+    """Estimates |g| + |H| s from below, so that a poor estimate only makes the test stricter.
+
+    A move d changes the gradient by at most |H| s max|d/s|. So the last step gives an estimate
+    for nothing, and a probe that moves every variable by the same share gives a good one.
+    """
+
+    def __init__(self, oracle: Oracle, box: Box) -> None:
+        self._oracle = oracle
+        self._box = box
+        self._probed: Vector | None = None  # where
+        self._measured: list[Vector] = []
+
+    def estimate(
+        self, point: Point, previous: Point | None, sizes: Vector, enough: Vector
+    ) -> Vector:
+        """`previous` is the iterate before the point."""
+        terms = np.abs(point.gradient)
+        if previous is not None:
+            share = largest((point.x - previous.x) / sizes)
+            if 0 < share <= NEARBY:
+                terms += np.abs(point.gradient - previous.gradient) / share
+        if (terms >= enough).all():
+            return terms
+        if self._probed is None or largest((point.x - self._probed) / sizes) > NEARBY:
+            if self._is_hopeless(enough):
+                return terms
+            self._probed, self._measured = point.x, []
+        for index in range(MAX_PROBES):
+            if index == len(self._measured):
+                self._measured.append(self._probe(point, sizes, index))
+            terms = np.maximum(terms, self._measured[index])
+            if (terms >= enough).all():
+                break
+        return terms
+
+    def forget(self) -> None:
+        """The next estimate probes afresh, if it needs to."""
+        self._probed, self._measured = None, []
+
+    def _is_hopeless(self, enough: Vector) -> bool:
+        """Whether probes further back fell so far short that new ones are not worth their cost.
+
+        The answer is no once in a while, as the curvature may have grown on the way.
+        """
+        if not self._measured:
+            return False
+        self._measured = [2 * np.max(self._measured, axis=0)]
+        self._probed = None
+        known = self._measured[0]
+        return bool(((known > 0) & (known < enough)).any())
+
+    def _probe(self, point: Point, sizes: Vector, index: int) -> Vector:
+        move = PROBE * self._box.inward(point.x, sizes)
+        if index:
+            flipped = np.arange(move.size) * GOLDEN_RATIO % 1 > 0.5
+            move = self._box.fit(point.x, np.where(flipped, -move, move))
+        if move.any():
+            probe = self._oracle.evaluate(self._box.project(point.x + move))
+            if probe.is_usable():
+                return np.abs(probe.gradient - point.gradient) / PROBE
+        return np.zeros_like(move)

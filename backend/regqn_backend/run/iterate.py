@@ -1,0 +1,55 @@
+"""What a search tells the driver and the stopping test about a point, in the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from regqn_backend.evaluation.point import Point
+from regqn_backend.problem import Vector
+
+
+class Stride(NamedTuple):
+    """The step that led to an iterate. `result.Progress` explains its fields."""
+
+    length: float
+    parameter: float
+    primal_share: float = 1.0
+    dual_share: float = 1.0
+
+
+@dataclass(slots=True)
+class Rows:
+    """The general constraints at a point."""
+
+    violations: Vector
+    gaps: Vector  # from the limit that a row's multiplier acts on; 0 if it has no multiplier
+    multipliers: Vector
+    terms: Callable[[Vector], Vector]  # sizes s -> Σⱼ |Jᵢⱼ| sⱼ + |limit|
+    steepest: Callable[[], Vector]  # maxⱼ |Jᵢⱼ|, read at the start for Ipopt's scaling
+    noise: Vector | None = None  # how far each value may be off, once that is measured
+
+
+@dataclass(slots=True)
+class Iterate:
+    """A search may subclass it to carry more."""
+
+    objective: Point
+    gradient: Vector  # of the Lagrangian, without the bounds' multipliers
+    optimality: float  # the largest entry of that gradient's projection; NaN if unknown
+    # (sizes s, enough) -> |∇f| + |J|ᵀ|y| + |H| s, or a lower estimate of it. A search that pays
+    # for a closer estimate may stop once every entry has reached `enough`.
+    terms: Callable[[Vector, Vector], Vector]
+    stride: Stride | None = None  # None if no step led here
+    violation: float = 0.0  # the largest of `rows.violations`
+    rows: Rows | None = None
+    differenced: bool = False  # then it proves nothing until `error` is known
+    error: Vector | None = None  # how far each entry of `gradient` may be off, once measured
+    noise: float = 0.0  # the deviation of the objective's values, once measured
+
+    @property
+    def x(self) -> Vector:
+        return self.objective.x
+
+    @property
+    def is_provisional(self) -> bool:
+        return self.differenced and self.error is None

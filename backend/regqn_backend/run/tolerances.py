@@ -1,0 +1,70 @@
+"""The absolute tolerances of a run, in the user's units."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from regqn_backend.evaluation.box import Box
+from regqn_backend.linear.vectors import largest
+from regqn_backend.options.declarations import Options
+from regqn_backend.problem import Vector
+from regqn_backend.run.iterate import Iterate
+
+# Ipopt's nlp_scaling_max_gradient, nlp_scaling_min_value and s_max
+STEEPEST, LEAST_FACTOR, LARGE_MULTIPLIER = 100.0, 1e-8, 100.0
+
+
+@dataclass(frozen=True)
+class IpoptScaling:
+    """The factors by which Ipopt would multiply the objective and the rows."""
+
+    objective: float
+    rows: Vector
+
+    @classmethod
+    def at(cls, start: Iterate) -> "IpoptScaling":
+        slopes = np.r_[
+            largest(start.objective.gradient), start.rows.steepest() if start.rows else ()
+        ]
+        factors = np.maximum(STEEPEST / np.maximum(slopes, STEEPEST), LEAST_FACTOR)
+        return cls(factors.item(0), factors[1:])
+
+    def dual_unit(self, point: Iterate, box: Box) -> float:
+        """What an error of 1 in Ipopt's measure of stationarity is in the user's units.
+
+        Its s_d grows with the mean multiplier, and serves for its s_c too.
+        """
+        total = np.abs(point.gradient - box.free_gradient(point.x, point.gradient)).sum()
+        count = np.isfinite(box.lower).sum() + np.isfinite(box.upper).sum() + self.rows.size
+        if point.rows:
+            total += np.abs(point.rows.multipliers / self.rows).sum()
+        return max(1 / self.objective, float(total / max(count, 1)) / LARGE_MULTIPLIER)
+
+
+class Tolerances:
+    """A `firm` tolerance is one that the user gave. Nothing loosens or tightens it."""
+
+    def __init__(self, options: Options, box: Box, start: Iterate) -> None:
+        self.tol_is_firm = "tol" in options.given
+        self.violation_is_firm = "constr_viol_tol" in options.given
+        self.nearness = max(options.tol, options.constr_viol_tol)  # of an active row to its limit
+        self._options = options
+        self._box = box
+        scaled = options.tol_is_scaled and self.tol_is_firm
+        self._scaling = IpoptScaling.at(start) if scaled else None
+
+    def optimality(self, point: Iterate) -> float:
+        if self._scaling is None:
+            return self._options.tol
+        return self._options.tol * self._scaling.dual_unit(point, self._box)
+
+    def complementarity(self, point: Iterate) -> tuple[str, float]:
+        """The limit on a multiplier times its gap, and the option that sets it."""
+        scaled = self.optimality(point) if self._scaling else math.inf
+        given = self._options.compl_inf_tol
+        return ("tol", scaled) if scaled < given else ("compl_inf_tol", given)
+
+    def scaled_violations(self) -> Vector | float:
+        """The limit that `tol` puts on the rows, which it does only as Ipopt means it."""
+        return self._options.tol / self._scaling.rows if self._scaling else math.inf
