@@ -2,15 +2,21 @@
 
 import inspect
 from collections.abc import Mapping
+from time import perf_counter
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
+from regqn.scipy.constraints import ConstraintStack
 from regqn_backend.errors import InputError
 from regqn_backend.result import Callback, Progress
 
+# An optional second parameter is more often the user's own, as in `lambda x, log=log: ...`.
+_NAMES_OF_THE_STATE = {"state", "res", "result", "intermediate_result", "optimize_result", "info"}
 
-def adapt_callback(callback: Any) -> Callback | None:
+
+def adapt_callback(callback: Any, stack: ConstraintStack | None) -> Callback | None:
     """It is called after each iteration, and stops the run by raising `StopIteration`."""
     if callback is None:
         return None
@@ -18,25 +24,20 @@ def adapt_callback(callback: Any) -> Callback | None:
         raise InputError(f"callback must be callable, not {callback!r:.80}.")
     parameters = _parameters(callback)
     wants_result = set(parameters) == {"intermediate_result"}
-    wants_both = (
-        sum(
-            parameter.default is parameter.empty and parameter.kind < parameter.VAR_POSITIONAL
-            for parameter in parameters.values()
-        )
-        == 2
-    )
+    wants_both = _takes_the_state(list(parameters.values()))
+    began = perf_counter()
 
     def adapted(progress: Progress) -> bool:
         if not progress.iteration:
             return False
-        state = _state(progress)
+        state = _state(progress, stack, perf_counter() - began)
         try:
             if wants_both:  # the form of trust-constr, where a true return value stops the run
                 return bool(callback(state.x, state))
             if wants_result:
-                callback(intermediate_result=state)
-            else:
-                callback(state.x)
+                answer = callback(intermediate_result=state)
+                return isinstance(answer, bool | np.bool_) and bool(answer)
+            callback(state.x)
         except StopIteration:
             return True
         return False
@@ -51,7 +52,17 @@ def _parameters(callback: Any) -> Mapping[str, inspect.Parameter]:
         return {}
 
 
-def _state(progress: Progress) -> OptimizeResult:
+def _takes_the_state(parameters: list[inspect.Parameter]) -> bool:
+    positional = [each for each in parameters if each.kind < each.VAR_POSITIONAL]
+    if len(positional) < 2:
+        return False
+    second = positional[1]
+    is_optional_state = second.default is None and second.name in _NAMES_OF_THE_STATE
+    return second.default is second.empty or is_optional_state
+
+
+def _state(progress: Progress, stack: ConstraintStack | None, seconds: float) -> OptimizeResult:
+    """It has trust-constr's names too, for callbacks that were written for that method."""
     solution = progress.solution()
     return OptimizeResult(
         x=solution.x,
@@ -61,4 +72,11 @@ def _state(progress: Progress) -> OptimizeResult:
         nfev=progress.evaluations,
         optimality=progress.optimality,
         constr_violation=progress.violation,
+        grad=solution.gradient,
+        niter=progress.iteration,
+        constr=stack.split(solution.constraint_values) if stack else [],
+        v=stack.split(solution.constraint_multipliers) if stack else [],
+        tr_radius=progress.step_norm,
+        barrier_parameter=progress.parameter,
+        execution_time=seconds,
     )

@@ -1,15 +1,16 @@
 """SciPy's three forms of constraints, stacked into the backend's one."""
 
-from collections.abc import Callable, Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from regqn.scipy.arrays import limit_vector, real_array
-from regqn.scipy.objective import difference_scheme, with_arguments
+from regqn.scipy.objective import difference_scheme, given_hessian, with_arguments
 from regqn_backend.errors import InputError
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.differences import Differences, complex_step
@@ -26,23 +27,26 @@ class Block:
     values: Callable[[Vector], Vector]
     jacobian: Callable[[Vector], Any] | None  # gives a dense or a sparse matrix
     matrix: Any = None  # sparse, if the rows are linear
+    hessian: Callable[[Vector, Vector], Any] | None = None  # of the rows' weighted sum
 
 
 class ConstraintStack:
     """Evaluates each nonlinear constraint once, to learn its number of rows."""
 
-    def __init__(self, constraints: Iterable[Any], start: Vector, box: Box) -> None:
+    def __init__(self, constraints: Sequence[Any], start: Vector, box: Box) -> None:
         self._box = box
         inside = box.project(start.copy())
-        self._blocks = [
+        self.blocks = [
             _block(constraint, f"constraints[{index}]", inside)
             for index, constraint in enumerate(constraints)
         ]
-        self._ends = np.cumsum([block.lower.size for block in self._blocks])
+        self._ends = np.cumsum([block.lower.size for block in self.blocks])
+        for constraint, block in zip(constraints, self.blocks, strict=True):
+            _warn_if_not_kept_feasible(constraint, block)
         self._cached: tuple[Vector, list[Any]] | None = None
 
     def constraints(self) -> Constraints:
-        blocks = self._blocks
+        blocks = self.blocks
         # The backend's differences adapt to noise, but they would cover the known rows too.
         known = any(block.jacobian for block in blocks)
         return Constraints(
@@ -56,7 +60,7 @@ class ConstraintStack:
 
     def name(self, row: int) -> str:
         index = int(np.searchsorted(self._ends, row, side="right"))
-        block = self._blocks[index]
+        block = self.blocks[index]
         if block.lower.size == 1:
             return block.label
         return f"{block.label}[{row - self._ends[index] + block.lower.size}]"
@@ -68,7 +72,7 @@ class ConstraintStack:
     def _matrices(self, x: Vector) -> list[Any]:
         """The backend may ask for several products at one point."""
         if self._cached is None or not np.array_equal(self._cached[0], x):
-            self._cached = x.copy(), [self._matrix(block, x) for block in self._blocks]
+            self._cached = x.copy(), [self._matrix(block, x) for block in self.blocks]
         return self._cached[1]
 
     def _matrix(self, block: Block, x: Vector) -> Any:
@@ -91,7 +95,7 @@ class ConstraintStack:
 
     def _simple_rows(self) -> SimpleRows | None:
         parts = []
-        for block, end in zip(self._blocks, self._ends, strict=True):
+        for block, end in zip(self.blocks, self._ends, strict=True):
             if block.matrix is not None:
                 rows = np.flatnonzero(np.diff(block.matrix.indptr) <= 1)
                 entries = block.matrix[rows].tocoo()
@@ -117,7 +121,9 @@ def _block(constraint: Any, label: str, start: Vector) -> Block:
         return _linear_block(constraint, label, start.size)
     if isinstance(constraint, NonlinearConstraint):
         limits = constraint.lb, constraint.ub
-        return _nonlinear_block(constraint.fun, constraint.jac, (), limits, label, start)
+        block = _nonlinear_block(constraint.fun, constraint.jac, (), limits, label, start)
+        block.hessian = given_hessian(constraint.hess, f"The hess of {label}")
+        return block
     if not isinstance(constraint, Mapping):
         raise InputError(
             f"{label} must be a LinearConstraint, a NonlinearConstraint or a dict,"
@@ -128,12 +134,33 @@ def _block(constraint: Any, label: str, start: Vector) -> Block:
         raise InputError(
             f"The type of {label} must be 'eq' or 'ineq', not {constraint.get('type')!r}."
         )
-    args = constraint.get("args", ())
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    args = _arguments(constraint.get("args", ()))
     limits = 0.0, 0.0 if kind == "eq" else np.inf
     return _nonlinear_block(
         constraint.get("fun"), constraint.get("jac"), args, limits, label, start
     )
+
+
+def _arguments(args: Any) -> tuple[Any, ...]:
+    """SciPy unpacks any sequence. What is none, or is text, is taken as the one argument."""
+    is_sequence = np.iterable(args) and not isinstance(args, str | bytes | Mapping)
+    return tuple(args) if is_sequence and not sparse.issparse(args) else (args,)
+
+
+def _warn_if_not_kept_feasible(constraint: Any, block: Block) -> None:
+    """It has no meaning for an equality, and holds for a row that becomes a bound."""
+    crossed = block.lower < block.upper
+    if block.matrix is not None:
+        crossed &= np.diff(block.matrix.indptr) > 1
+    asked = getattr(constraint, "keep_feasible", False)
+    if np.any(
+        crossed & (limit_vector(asked, crossed.size, 0, f"The keep_feasible of {block.label}") != 0)
+    ):
+        warnings.warn(
+            f"regqn ignores keep_feasible of {block.label}: iterates keep only to the bounds.",
+            OptimizeWarning,
+            stacklevel=4,
+        )
 
 
 def _limits(limits: tuple[Any, Any], rows: int, label: str) -> tuple[Vector, Vector]:

@@ -1,6 +1,5 @@
 """`regqn.minimize` and `regqn.scipy_method`, with SciPy's conventions."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,8 +9,10 @@ from scipy.optimize import OptimizeResult
 from regqn.scipy.arrays import bound_vectors, start_vector
 from regqn.scipy.callback import adapt_callback
 from regqn.scipy.constraints import ConstraintStack, constraint_list
+from regqn.scipy.hessian import LagrangianHessian
+from regqn.scipy.inverse import inverse_hessian
 from regqn.scipy.objective import build_objective
-from regqn.scipy.options import translate_options
+from regqn.scipy.options import translate_options, without_unknown
 from regqn_backend.evaluation.box import Box
 from regqn_backend.problem import Names, Problem
 from regqn_backend.result import Result
@@ -30,6 +31,10 @@ def minimize(
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
+    *,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    hess_sparsity: Any = None,
 ) -> OptimizeResult:
     """Minimizes `fun(x, *args)`, as `scipy.optimize.minimize` does.
 
@@ -40,7 +45,7 @@ def minimize(
     x0 : array_like
         The start. It is moved into the bounds, and never changed.
     args : tuple
-        Passed on to `fun` and `jac`.
+        Passed on to `fun`, `jac`, `hess` and `hessp`.
     method : str
         "auto", or a published method such as "reg-lbfgs".
     jac : callable, bool, "2-point", "3-point" or "cs"
@@ -55,6 +60,10 @@ def minimize(
     options : dict
         regqn's options, and SciPy's `maxiter`, `maxfun`, `maxcor`, `gtol`, `disp` and `iprint`.
         `{"warm_start": previous.warm_start}` starts from an earlier result's curvature.
+    hess, hessp : callable
+        `hess(x, *args)`, dense, sparse or a LinearOperator, or its product `hessp(x, p, *args)`.
+    hess_sparsity : array_like or sparse
+        Nonzero wherever the Hessian of the objective or of a constraint may be.
 
     Returns
     -------
@@ -63,15 +72,28 @@ def minimize(
         and `bound_multipliers`, for which jac + Jᵀ multipliers + bound_multipliers = 0.
     """
     settings, warm_start = translate_options(method, tol, options)
-    start = start_vector(x0)
+    start, args = start_vector(x0), args if isinstance(args, tuple) else (args,)
     problem = Problem(start, build_objective(fun, jac, args), *bound_vectors(bounds, start.size))
-    observer, stack = adapt_callback(callback), None
-    if given := constraint_list(constraints):
-        validate(problem, warm_start)  # before the constraints are called at the start
-        stack = ConstraintStack(given, start, Box(start.size, problem.lower, problem.upper))
+    given, stack, hessian = constraint_list(constraints), None, None
+    has_second_order = not (hess is None and hessp is None and hess_sparsity is None)
+    if given or has_second_order:
+        validate(problem, warm_start)  # before any function is called at the start
+        box = Box(start.size, problem.lower, problem.upper)
+    if given:
+        stack = ConstraintStack(given, start, box)
         names = Names(constraint=stack.name)
         problem = replace(problem, constraints=stack.constraints(), names=names)
-    return _translate(solve(problem, settings, callback=observer, warm_start=warm_start), stack)
+    if has_second_order:
+        hessian = LagrangianHessian(hess, hessp, args, stack)
+        second_order = hessian.second_order(box.project(start.copy()), hess_sparsity)
+        problem = replace(problem, second_order=second_order)
+    observer = adapt_callback(callback, stack)
+    result = solve(problem, settings, callback=observer, warm_start=warm_start)
+    answer = _translate(result, stack)
+    answer.hess_inv = None if stack else inverse_hessian(result, settings.obj_scaling_factor)
+    if hessian is not None:
+        answer.nhev = hessian.calls
+    return answer
 
 
 def scipy_method(
@@ -85,15 +107,22 @@ def scipy_method(
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
+    hess_sparsity: Any = None,
     **options: Any,
 ) -> OptimizeResult:
     """regqn as the `method` of `scipy.optimize.minimize`. The option "method" picks among ours."""
-    if hess is not None or hessp is not None:
-        warnings.warn("regqn does not use hess or hessp.", RuntimeWarning, stacklevel=3)
     # SciPy splits a function with jac=True in two. Joined again, each call is counted once.
     if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
         fun, jac = vars(fun)["fun"], True
-    return minimize(fun, x0, args, None, jac, bounds, constraints, tol, callback, options)
+    second_order = {"hess": hess, "hessp": hessp, "hess_sparsity": hess_sparsity}
+    options = without_unknown(options)
+    return minimize(
+        fun, x0, args, None, jac, bounds, constraints, tol, callback, options, **second_order
+    )
+
+
+# shgo looks a method up by `method.lower()`, in a table where this is the key for callables.
+vars(scipy_method)["lower"] = lambda: "_custom"
 
 
 def _translate(result: Result, stack: ConstraintStack | None) -> OptimizeResult:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.optimize import HessianUpdateStrategy
 
 from regqn_backend.errors import InputError
 from regqn_backend.problem import Objective
@@ -11,10 +12,9 @@ from regqn_backend.problem import Objective
 SCHEMES = ("2-point", "3-point", "cs")
 
 
-def build_objective(fun: Any, jac: Any, args: Any) -> Objective:
+def build_objective(fun: Any, jac: Any, args: tuple[Any, ...]) -> Objective:
     if not callable(fun):
         raise InputError(f"fun must be callable, not {fun!r:.80}.")
-    args = args if isinstance(args, tuple) else (args,)
     value = with_arguments(fun, args)
     if callable(jac):
         return Objective(value, with_arguments(jac, args))
@@ -35,3 +35,17 @@ def difference_scheme(jac: Any, demand: str) -> str:
     if isinstance(jac, str) and jac in SCHEMES:
         return jac
     raise InputError(f"{demand} or one of {', '.join(SCHEMES)}, not {jac!r:.80}.")
+
+
+def given_hessian(hess: Any, noun: str) -> Callable[..., Any] | None:
+    """None also for SciPy's ways to approximate it, as regqn has its own."""
+    if callable(hess):
+        return hess
+    if isinstance(hess, HessianUpdateStrategy | None) or (
+        isinstance(hess, str) and hess in SCHEMES
+    ):
+        return None
+    raise InputError(
+        f"{noun} must be callable, a HessianUpdateStrategy or one of {', '.join(SCHEMES)},"
+        f" not {hess!r:.80}."
+    )

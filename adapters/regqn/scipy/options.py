@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from regqn_backend.errors import InputError
 from regqn_backend.methods.settings import resolve_options
-from regqn_backend.options.declarations import Options
+from regqn_backend.options.declarations import DECLARATIONS, Options
+from regqn_backend.options.ipopt import is_ipopt_name
 from regqn_backend.warm_start import WarmStart
 
 ALIASES = {"maxiter": "max_iter", "maxfun": "max_eval", "maxcor": "memory", "gtol": "tol"}
@@ -21,6 +23,16 @@ IGNORED = {
     "maxls": "it has no such limit; set maxfun",
     "workers": "it takes differences one after another",
 }
+
+
+def without_unknown(options: Mapping[str, Any]) -> dict[str, Any]:
+    """SciPy's methods only warn of unknown options, and its global solvers rely on that."""
+    known = {*DECLARATIONS, *ALIASES, *IGNORED, "disp", "iprint"}
+    unknown = [name for name in options if name not in known and not is_ipopt_name(name)]
+    if unknown:
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
+    return {name: value for name, value in options.items() if name not in unknown}
 
 
 def translate_options(
@@ -37,7 +49,7 @@ def translate_options(
             given[name] = given.pop(alias)
     for name, reason in IGNORED.items():
         # ftol = 0 asks for what regqn does anyway.
-        if given.pop(name, 0):
+        if np.any(given.pop(name, 0)):
             warnings.warn(f"regqn ignores '{name}': {reason}.", OptimizeWarning, stacklevel=3)
     level = _print_level(given.pop("disp", None), given.pop("iprint", None))
     warm_start = given.get("warm_start")

@@ -54,6 +54,8 @@ def _unknown(
 ) -> InputError:
     import difflib  # here, as a solve without mistakes should not wait for it
 
-    nearest = difflib.get_close_matches(str(name).lower(), [*known, *unlisted], n=1, cutoff=0.5)
+    # A listed name that is close enough goes before a closer one of Ipopt's.
+    nearest = difflib.get_close_matches(str(name).lower(), list(known), n=1, cutoff=0.85)
+    nearest += difflib.get_close_matches(str(name).lower(), [*known, *unlisted], n=1, cutoff=0.5)
     hint = f"Did you mean '{nearest[0]}'? " if nearest else ""
     return InputError(f"Unknown {noun} {name!r}. {hint}The {noun}s are: {', '.join(known)}.")

@@ -168,11 +168,6 @@ def test_an_option_without_a_counterpart_warns(name):
         assert minimize(bowl, [0, 0], options={name: 1}).success
 
 
-def test_a_hessian_warns():
-    with pytest.warns(RuntimeWarning, match="hess"):
-        assert through_scipy(rosen, [0, 0], jac=rosen_der, hess=scipy.optimize.rosen_hess).success
-
-
 def test_basinhopping_finds_the_global_minimum():
     def function(x):
         return np.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0]
