@@ -1,7 +1,9 @@
 """Follows one solve: the `iterations` of `stats()`, and the user's `iteration_callback`."""
 
 import warnings
+from array import array
 from dataclasses import dataclass
+from operator import attrgetter
 from time import perf_counter
 
 import casadi
@@ -12,14 +14,17 @@ from regqn_backend.problem import Indices, Vector
 from regqn_backend.result import Progress, Solution
 
 # Ipopt's keys, and the attribute of `Progress` behind each.
-_HISTORY = {
+HISTORY = {
     "obj": "objective",
     "inf_pr": "violation",
     "inf_du": "optimality",
     "d_norm": "step_norm",
     "mu": "parameter",
     "regularization_size": "parameter",
+    "alpha_pr": "primal_share",
+    "alpha_du": "dual_share",
 }
+_row_of = attrgetter(*HISTORY.values())
 
 
 @dataclass(frozen=True)
@@ -64,14 +69,13 @@ class Observer:
     """The backend's callback."""
 
     def __init__(self, callback: IterationCallback | None) -> None:
-        self.history: dict[str, list[float]] = {key: [] for key in _HISTORY}
+        self.history = array("d")  # a row an iteration
         self.calls = 0
         self.seconds = 0.0
         self._callback = callback
 
     def __call__(self, progress: Progress) -> bool:
-        for key, attribute in _HISTORY.items():
-            self.history[key].append(getattr(progress, attribute))
+        self.history.extend(_row_of(progress))
         if self._callback is None or progress.iteration % self._callback.step:
             return False
         began = perf_counter()

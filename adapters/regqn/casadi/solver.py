@@ -1,18 +1,22 @@
 """The Python half of the `nlpsol` plugin. Vectors cross from and to C++ as bytes of doubles."""
 
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
+from regqn.casadi.equalities import mark_equalities
 from regqn.casadi.model import SymbolicModel
 from regqn.casadi.names import names_of
-from regqn.casadi.observer import IterationCallback, Observer
+from regqn.casadi.observer import HISTORY, IterationCallback, Observer
+from regqn.casadi.supplied import SuppliedModel, compiled_functions
 from regqn_backend.methods import METHODS
 from regqn_backend.methods.settings import describe_default, resolve_options
-from regqn_backend.options.declarations import DECLARATIONS
-from regqn_backend.problem import Vector
+from regqn_backend.options.declarations import DECLARATIONS, Options
+from regqn_backend.options.ipopt import as_ipopt_means_them, warn_of_ignored
+from regqn_backend.problem import Mask, Problem, Vector
 from regqn_backend.result import Result
 from regqn_backend.solve import solve
 from regqn_backend.status import Status
@@ -36,8 +40,7 @@ RETURN_STATUSES = {
 }
 
 
-@dataclass(frozen=True)
-class Answer:
+class Answer(NamedTuple):
     """What plugin.cpp reads, by these names."""
 
     values: bytes  # x, then g
@@ -49,7 +52,7 @@ class Answer:
     message: str
     iterations: int
     calls: list[tuple[str, int, float]]  # name, count, seconds
-    history: list[tuple[str, bytes]]
+    history: bytes  # a row an iteration, in the order of `history_keys`
 
 
 class Solver:
@@ -57,8 +60,8 @@ class Solver:
 
     def __init__(self, function: casadi.Function) -> None:
         settings, oracle = function.info(), function.oracle()
-        self._options = resolve_options(_DEFAULTS | settings["options"])
-        self._model = SymbolicModel(oracle, settings["function_options"])
+        self._options = _options(settings)
+        self._model = _model(oracle, settings)
         rows = np.delete(
             np.arange(function.numel_out("g")), np.flatnonzero(settings["rows_made_bounds"])
         )
@@ -76,7 +79,7 @@ class Solver:
 
     def solve(self, memory: int, wants_lam_p: bool, *vectors: bytes) -> Answer:
         """`memory` identifies CasADi's memory object. Each thread of a `map` has its own."""
-        start, parameters, lower, upper, multipliers = (np.frombuffer(v).copy() for v in vectors)
+        start, parameters, lower, upper, multipliers = map(np.frombuffer, map(bytearray, vectors))
         size = start.size
         problem = self._model.problem(
             start=start,
@@ -93,20 +96,46 @@ class Solver:
         result = solve(problem, self._options, callback=observer, warm_start=warm_start)
         if self._options.warm_start and result.warm_start is not None:
             self._warm_starts[memory] = result.warm_start
-        lam_p = np.full(parameters.size, np.nan)
         if parameters.size and wants_lam_p and self._calculates_lam_p:
             lam_p = self._model.parameter_multipliers(result.solution, parameters)
-        return _answer(result, lam_p, observer)
+        else:
+            lam_p = np.full(parameters.size, np.nan)
+        return _answer(problem, result, lower == upper, lam_p, observer)
 
 
-def _answer(result: Result, lam_p: Vector, observer: Observer) -> Answer:
+def _options(settings: Mapping[str, Any]) -> Options:
+    """A solver saved in format 1 has none of the settings that concern Ipopt."""
+    own, ignored = settings["options"], list(settings.get("ignored", ()))
+    ipopts: dict[str, Any] = {}
+    redirected = settings.get("instead_of_ipopt", False)
+    if redirected or "ipopt" in settings:
+        ipopts, unused = as_ipopt_means_them(settings.get("ipopt", {}))
+        ignored += unused
+        if "tol" in own:
+            ipopts.pop("tol_is_scaled", None)
+    options = resolve_options(_DEFAULTS | ipopts | own)
+    if not redirected:
+        warn_of_ignored(ignored)
+    return options
+
+
+def _model(oracle: casadi.Function, settings: Mapping[str, Any]) -> SymbolicModel | SuppliedModel:
+    functions = compiled_functions(oracle) | settings.get("supplied", {})
+    if functions:
+        return SuppliedModel(oracle, functions, settings["function_options"])
+    return SymbolicModel(oracle, settings["function_options"])
+
+
+def _answer(
+    problem: Problem, result: Result, is_equality: Mask, lam_p: Vector, observer: Observer
+) -> Answer:
     solution, counts = result.solution, result.counts
+    multipliers = np.concatenate((solution.bound_multipliers, solution.constraint_multipliers))
+    mark_equalities(multipliers, is_equality, problem)
     return_status, unified_return_status = RETURN_STATUSES[result.status]
     return Answer(
-        values=np.append(solution.x, solution.constraint_values).tobytes(),
-        multipliers=np.append(
-            solution.bound_multipliers, solution.constraint_multipliers
-        ).tobytes(),
+        values=np.concatenate((solution.x, solution.constraint_values)).tobytes(),
+        multipliers=multipliers.tobytes(),
         parameter_multipliers=lam_p.tobytes(),
         objective=float(solution.objective),
         return_status=return_status,
@@ -121,11 +150,12 @@ def _answer(result: Result, lam_p: Vector, observer: Observer) -> Answer:
             ("nlp_jac_g", counts.jacobian, counts.constraint_seconds),
             ("callback_fun", observer.calls, observer.seconds),
         ],
-        history=[
-            (key, np.array(column, dtype=float).tobytes())
-            for key, column in observer.history.items()
-        ],
+        history=observer.history.tobytes(),
     )
+
+
+def history_keys() -> list[str]:
+    return list(HISTORY)
 
 
 def documentation() -> str:

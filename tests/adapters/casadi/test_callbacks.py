@@ -10,6 +10,14 @@ from regqn.casadi.observer import Observer
 from support.nlpsol import QUIET, Blackbox, Watcher, entries, quiet_solver, valley
 
 
+@pytest.fixture(autouse=True)
+def control_c_enabled():
+    """A process started in the background inherits SIGINT as ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def once(action, call=3):
     """A function of one argument that runs `action` on that call alone, and returns 0."""
     calls = []

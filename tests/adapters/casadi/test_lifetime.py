@@ -35,15 +35,24 @@ def test_a_stored_solver_of_format_1_opens_whole():
     assert entries(ca.vertcat(answer["x"], answer["lam_g"])) == pytest.approx([1, 1, 2])
 
 
+def test_a_stored_solver_of_format_2_opens_whole(recwarn):
+    solver = ca.Function.load(str(Path(__file__).parents[2] / "fixtures" / "solver-2.casadi"))
+    assert solver.info()["ipopt"] == {"tol": 1e-9, "print_level": 0, "mu_strategy": "adaptive"}
+    assert solver.get_function("nlp_jac_g").name() == "given"
+    answer = solver(p=2, ubg=2)  # min ‖x − p‖² with x₀ + x₁ ≤ 2
+    assert entries(ca.vertcat(answer["x"], answer["lam_g"])) == pytest.approx([1, 1, 2])
+    assert not recwarn  # it was made instead of Ipopt
+
+
 def test_a_newer_format_is_refused():
     def encode(data):
         return "".join(chr(97 + byte % 16) + chr(97 + byte // 16) for byte in data)
 
     text = quiet_solver(valley()).serialize({"debug": True})
     label = text.index(encode(b"Regqn::serialization::version"))
-    version = text.index(encode(b"\1\0\0\0"), label)
-    with pytest.raises(RuntimeError, match=r"format 2.*Upgrade regqn"):
-        ca.Function.deserialize(text[:version] + "c" + text[version + 1 :])
+    version = text.index(encode(b"\2\0\0\0"), label)
+    with pytest.raises(RuntimeError, match=r"format 3.*Upgrade regqn"):
+        ca.Function.deserialize(text[:version] + "d" + text[version + 1 :])
 
 
 def test_a_fresh_process_unpickles_and_solves_without_importing_regqn():

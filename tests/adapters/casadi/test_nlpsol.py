@@ -79,7 +79,8 @@ def test_prints_by_default_and_can_be_silenced(capsys):
         ({"regqn": {"max_itr": 3}}, "Did you mean 'max_iter'"),
         ({"regqn": {"tol": -1}}, "'tol' must be"),
         ({"regqn": {"memory": [1, 2]}}, "'memory' must be"),
-        ({"ipopt": {}}, "Unknown option: ipopt"),
+        ({"ipopt": {"max_itr": 3}}, "Did you mean 'max_iter'"),
+        ({"snopt": {}}, "Unknown option: snopt"),
         ({"discrete": [True, False]}, "Discrete variables"),
         ({"iteration_callback_step": 0}, "at least 1"),
     ],
@@ -129,8 +130,6 @@ def test_code_generation_is_refused(tmp_path, monkeypatch):
     for function in (solver, ca.Function("outer", [p], [solver(p=p)["x"]])):
         with pytest.raises(RuntimeError, match="C code cannot be generated"):
             function.generate("code.c")
-    with pytest.raises(RuntimeError, match="C code cannot be generated"):
-        solver.generate_dependencies("code.c")
 
 
 def test_model_with_a_python_callback():

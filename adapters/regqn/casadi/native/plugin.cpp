@@ -1,6 +1,8 @@
 // The Nlpsol subclass. It keeps what CasADi needs in C++ and hands each solve to solver.py.
 #include <casadi/core/nlpsol_impl.hpp>
 #include <casadi/core/serializing_stream.hpp>
+#include <algorithm>
+#include <map>
 #include <memory>
 #include <mutex>
 
@@ -9,11 +11,48 @@
 namespace casadi {
 namespace {
 
-constexpr int FORMAT_VERSION = 1;
+constexpr int FORMAT_VERSION = 2;
 constexpr const char* PYTHON_SIDE = "regqn.casadi.solver";
 constexpr const char* NO_CODE =
     "regqn runs in Python, so C code cannot be generated for this solver. To compile the model's "
-    "functions, give the solver the option 'jit'.";
+    "functions, give the solver the option 'jit', or use generate_dependencies.";
+
+// The functions that Ipopt's plugin has, each with the option that can supply it.
+struct Signature {
+  std::vector<std::string> inputs, outputs;
+  std::string option;
+};
+const std::map<std::string, Signature> FUNCTIONS = {
+    {"nlp_f", {{"x", "p"}, {"f"}, ""}},
+    {"nlp_g", {{"x", "p"}, {"g"}, ""}},
+    {"nlp_grad_f", {{"x", "p"}, {"f", "grad:f:x"}, "grad_f"}},
+    {"nlp_jac_g", {{"x", "p"}, {"g", "jac:g:x"}, "jac_g"}},
+    {"nlp_hess_l", {{"x", "p", "lam:f", "lam:g"}, {"triu:hess:gamma:x:x"}, "hess_lag"}},
+    {"nlp_grad", {{"x", "p", "lam:f", "lam:g"}, {"f", "g", "grad:gamma:x", "grad:gamma:p"}, ""}}};
+
+// Options of Ipopt's plugin that have no effect here.
+const std::map<std::string, TypeID> IGNORED = {
+    {"pass_nonlinear_variables", OT_BOOL}, {"nonlinear_variables", OT_BOOLVECTOR},
+    {"var_string_md", OT_DICT},            {"con_string_md", OT_DICT},
+    {"var_integer_md", OT_DICT},           {"con_integer_md", OT_DICT},
+    {"var_numeric_md", OT_DICT},           {"con_numeric_md", OT_DICT},
+    {"convexify_strategy", OT_STRING},     {"convexify_margin", OT_DOUBLE},
+    {"max_iter_eig", OT_DOUBLE},           {"clip_inactive_lam", OT_BOOL},
+    {"inactive_lam_strategy", OT_STRING},  {"inactive_lam_value", OT_DOUBLE}};
+
+// `function` under the names by which a solver looks for it in a compiled model.
+Function under_usual_names(const Function& function, const std::string& name) {
+  Signature signature = FUNCTIONS.at(name);
+  for (std::vector<std::string>* names : {&signature.inputs, &signature.outputs}) {
+    for (std::string& each : *names) std::replace(each.begin(), each.end(), ':', '_');
+  }
+  if (function.name() == name && function.name_in() == signature.inputs &&
+      function.name_out() == signature.outputs) {
+    return function;
+  }
+  const std::vector<MX> inputs = function.mx_in();
+  return Function(name, inputs, function(inputs), signature.inputs, signature.outputs);
+}
 
 // CasADi gives every direct call of a function the same memory, even from several threads, and
 // Nlpsol::eval keeps the call's pointers there. So the memory that CasADi knows is only a front:
@@ -23,7 +62,8 @@ struct RegqnMemory : NlpsolMemory {
   RegqnMemory* front = nullptr;  // null in a front
   casadi_nlpsol_prob<double> empty_problem{};
   std::vector<double> scratch;
-  Dict stats;  // guarded by Python's lock
+  Dict stats;                   // guarded by Python's lock
+  std::vector<double> history;  // likewise; a row an iteration, split only when asked for
 };
 
 // Carries a call's arguments from set_work to solve.
@@ -69,6 +109,11 @@ class Regqn : public Nlpsol {
     for (const char* name : {"calc_multipliers", "calc_lam_x", "calc_lam_p", "calc_f", "calc_g"}) {
       overrides[name] = false;
     }
+    // The tiny multiplier that marks an equality as active would not exceed min_lam.
+    if (get_from_dict(opts, "min_lam", 0.0) > 0 && !opts.count("sens_force_equality") &&
+        Nlpsol::options_.find("sens_force_equality")) {
+      overrides["sens_force_equality"] = true;
+    }
     Nlpsol::init(combine(overrides, opts));
     casadi_assert(callback_step_ > 0, "Option 'iteration_callback_step' must be at least 1.");
     if (post_expand_) expand();
@@ -81,9 +126,26 @@ class Regqn : public Nlpsol {
     jit_ = false;
     jit_serialize_ = "source";
 
+    Dict supplied;
+    const Dict cache = get_from_dict(opts, "cache", Dict());
+    for (const auto& [name, signature] : FUNCTIONS) {
+      if (opts.count(signature.option)) {
+        supplied[name] = opts.at(signature.option);
+      } else if (!signature.option.empty() && cache.count(name)) {
+        supplied[name] = cache.at(name);
+      }
+    }
+    std::vector<std::string> ignored;
+    for (const auto& entry : IGNORED) {
+      if (opts.count(entry.first)) ignored.push_back(entry.first);
+    }
     settings_ = {{"options", get_from_dict(opts, "regqn", Dict())},
                  {"function_options", function_options},
-                 {"calc_lam_p", get_from_dict(opts, "calc_lam_p", true)}};
+                 {"calc_lam_p", get_from_dict(opts, "calc_lam_p", true)},
+                 {"supplied", supplied},
+                 {"ignored", ignored},
+                 {"instead_of_ipopt", get_from_dict(opts, "instead_of_ipopt", false)}};
+    if (opts.count("ipopt")) settings_["ipopt"] = opts.at("ipopt");
   }
 
   // Runs after init and after deserialization.
@@ -95,6 +157,10 @@ class Regqn : public Nlpsol {
     *static_cast<Function*>(handle.field("this").call("__int__", "()").address()) = self();
     solver_ = std::make_unique<python::Object>(
         python::import_module(PYTHON_SIDE).call("Solver", "(O)", handle.get()));
+    const python::Object keys = python::import_module(PYTHON_SIDE).call("history_keys", "()");
+    for (ssize_t index = 0; index < keys.size(); ++index) {
+      history_keys_.push_back(keys[index].text());
+    }
   }
 
   Dict info() const override {
@@ -107,16 +173,45 @@ class Regqn : public Nlpsol {
     return info;
   }
 
-  using Nlpsol::get_function;
+  std::vector<std::string> get_function() const override {
+    std::vector<std::string> names;
+    for (const auto& entry : FUNCTIONS) names.push_back(entry.first);
+    return names;
+  }
+
+  bool has_function(const std::string& name) const override { return FUNCTIONS.count(name); }
+
+  // Built on demand, as a solve uses none of them.
   const Function& get_function(const std::string& name) const override {
-    if (name != "nlp_grad") return Nlpsol::get_function(name);
-    std::lock_guard<std::mutex> lock(nlp_grad_mutex_);
-    if (nlp_grad_.is_null()) {
-      nlp_grad_ = oracle_.factory(name, {"x", "p", "lam:f", "lam:g"},
-                                  {"f", "g", "grad:gamma:x", "grad:gamma:p"},
-                                  {{"gamma", {"f", "g"}}});
+    if (!has_function(name)) return Nlpsol::get_function(name);  // for its error
+    std::lock_guard<std::mutex> lock(functions_mutex_);
+    if (!functions_.count(name)) {
+      const Dict supplied = get_from_dict(settings_, "supplied", Dict());
+      const Signature& signature = FUNCTIONS.at(name);
+      functions_.emplace(name, supplied.count(name)
+                                   ? supplied.at(name).to_function()
+                                   : oracle_.factory(name, signature.inputs, signature.outputs,
+                                                     {{"gamma", {"f", "g"}}}));
     }
-    return nlp_grad_;
+    return functions_.at(name);
+  }
+
+  std::string generate_dependencies(const std::string& file, const Dict& opts) const override {
+    CodeGenerator generator(file, opts);
+    generator.add(oracle_);
+    for (const std::string& name : get_function()) {
+      if (name == "nlp_hess_l" && declines_hessian()) continue;
+      Function function;
+      try {
+        function = get_function(name);
+      } catch (const CasadiException&) {
+        // A model need not be differentiable twice, nor in its parameters.
+        if (name == "nlp_hess_l" || name == "nlp_grad") continue;
+        throw;
+      }
+      generator.add(under_usual_names(function, name));
+    }
+    return generator.generate();
   }
 
   void* alloc_mem() const override { return new RegqnMemory(); }
@@ -159,19 +254,20 @@ class Regqn : public Nlpsol {
       memory.stats = {{"success", false},
                       {"return_status", "NonIpopt_Exception_Thrown"},
                       {"unified_return_status", "SOLVER_RET_EXCEPTION"}};
+      memory.history.clear();
     }
     return eval(arg, res, iw, w, &own);
   }
 
-  Dict get_stats(void* front) const override {
+  Dict get_stats(void* opaque) const override {
     python::Lock lock;
-    return combine(OracleFunction::get_stats(front), static_cast<RegqnMemory*>(front)->stats);
+    const auto& front = *static_cast<RegqnMemory*>(opaque);
+    Dict stats = combine(OracleFunction::get_stats(opaque), front.stats);
+    if (stats.count("iter_count")) stats["iterations"] = columns_of(front.history);
+    return stats;
   }
 
   void codegen_declarations(CodeGenerator&) const override { casadi_error(NO_CODE); }
-  std::string generate_dependencies(const std::string&, const Dict&) const override {
-    casadi_error(NO_CODE);
-  }
 
   void serialize_body(SerializingStream& stream) const override {
     Nlpsol::serialize_body(stream);
@@ -181,6 +277,26 @@ class Regqn : public Nlpsol {
 
  private:
   static bool is_front(void* memory) { return !static_cast<RegqnMemory*>(memory)->front; }
+
+  // A dense Hessian can be far larger than its model, and Ipopt's scripts decline it so.
+  bool declines_hessian() const {
+    const Dict options = combine(get_from_dict(settings_, "options", Dict()),
+                                 get_from_dict(settings_, "ipopt", Dict()));
+    const auto choice = options.find("hessian_approximation");
+    return choice != options.end() && choice->second.is_string() &&
+           choice->second.as_string() == "limited-memory";
+  }
+
+  Dict columns_of(const std::vector<double>& history) const {
+    Dict columns;
+    const size_t width = history_keys_.size();
+    for (size_t index = 0; index < width; ++index) {
+      std::vector<double> column;
+      for (size_t at = index; at < history.size(); at += width) column.push_back(history[at]);
+      columns[history_keys_[index]] = column;
+    }
+    return columns;
+  }
 
   int solve_in_python(RegqnMemory& memory) const {
     casadi_nlpsol_data<double>& data = memory.d_nlp;
@@ -226,27 +342,34 @@ class Regqn : public Nlpsol {
       stats.n_call = static_cast<casadi_int>(calls[row][1].number());
       stats.t_wall = calls[row][2].number();
     }
-    python::Object history = answer.field("history");
-    Dict iterations;
-    for (ssize_t row = 0; row < history.size(); ++row) {
-      iterations[history[row][0].text()] = history[row][1].numbers();
-    }
+    memory.front->history = answer.field("history").numbers();
     Dict& stats = memory.front->stats = Nlpsol::get_stats(&memory);
     stats["return_status"] = answer.field("return_status").text();
     stats["message"] = answer.field("message").text();
     stats["iter_count"] = static_cast<casadi_int>(answer.field("iterations").number());
-    stats["iterations"] = iterations;
   }
 
   Dict settings_;
   std::unique_ptr<python::Object> solver_;
-  mutable Function nlp_grad_;
-  mutable std::mutex nlp_grad_mutex_;
+  std::vector<std::string> history_keys_;
+  mutable std::map<std::string, Function> functions_;
+  mutable std::mutex functions_mutex_;
 };
 
-const Options Regqn::options_ = {
-    {&Nlpsol::options_},
-    {{"regqn", {OT_DICT, "Options to be passed to regqn. doc_nlpsol('regqn') lists them."}}}};
+const Options Regqn::options_ = [] {
+  Options options = {
+      {&Nlpsol::options_},
+      {{"regqn", {OT_DICT, "Options to be passed to regqn. doc_nlpsol('regqn') lists them."}},
+       {"ipopt", {OT_DICT, "Options written for Ipopt, which regqn reads as Ipopt means them."}},
+       {"instead_of_ipopt", {OT_BOOL, "Do not warn of Ipopt's options that have no effect."}},
+       {"grad_f", {OT_FUNCTION, "(x, p) -> (f, its gradient)"}},
+       {"jac_g", {OT_FUNCTION, "(x, p) -> (g, its Jacobian)"}},
+       {"hess_lag", {OT_FUNCTION, "(x, p, lam_f, lam_g) -> the Hessian of the Lagrangian"}}}};
+  for (const auto& [name, type] : IGNORED) {
+    options.entries[name] = {type, "An option of Ipopt's plugin. It has no effect."};
+  }
+  return options;
+}();
 
 }  // namespace
 }  // namespace casadi

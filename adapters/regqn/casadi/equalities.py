@@ -1,0 +1,46 @@
+"""CasADi differentiates a solution with the limits active whose multipliers are not 0.
+
+An equality is always active, so its multiplier must say so even where it is worth nothing.
+"""
+
+import numpy as np
+
+from regqn_backend.problem import Mask, Problem, SimpleRows, Vector
+
+_MARK = -1e-100  # far below any rounding error, and far above the numbers that compute slowly
+
+
+def mark_equalities(multipliers: Vector, is_equality: Mask, problem: Problem) -> None:
+    """Changes `multipliers`, which like `is_equality` covers the variables and then the rows."""
+    unmarked = is_equality & (multipliers == 0)
+    if not unmarked.any():
+        return
+    rows = problem.constraints
+    if rows is not None and rows.simple is not None:
+        _hold_each_variable_once(
+            multipliers, is_equality, unmarked, rows.simple, problem.start.size
+        )
+    multipliers[unmarked] = _MARK
+
+
+def _hold_each_variable_once(
+    multipliers: Vector, is_equality: Mask, unmarked: Mask, simple: SimpleRows, size: int
+) -> None:
+    """Two active limits on one variable, or a constant row, would make CasADi's matrix singular.
+
+    So one equality of a variable is marked, and it takes over from any inequality that ties.
+    """
+    limits = np.concatenate([np.arange(size), size + simple.rows])
+    variables = np.concatenate([np.arange(size), simple.columns])
+    slopes = np.concatenate([np.ones(size), simple.slopes])
+    pulls = slopes * multipliers[limits]
+    is_held = np.zeros(size, bool)
+    is_held[variables[is_equality[limits] & (pulls != 0)]] = True
+    candidates = np.flatnonzero(unmarked[limits] & (slopes != 0) & ~is_held[variables])
+    freed, firsts = np.unique(variables[candidates], return_index=True)
+    chosen = candidates[firsts]
+    totals = np.bincount(variables, pulls, size)[freed]
+    multipliers[limits[np.isin(variables, freed) & (slopes != 0)]] = 0
+    multipliers[limits[chosen]] = totals / slopes[chosen]
+    unmarked[limits] = False
+    unmarked[limits[chosen]] = totals == 0

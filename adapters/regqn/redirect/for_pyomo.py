@@ -1,0 +1,35 @@
+"""Stands in for Ipopt in both of Pyomo's factories."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import Results
+from pyomo.opt import SolverFactory as ClassicFactory
+
+from regqn.pyomo.classic import ClassicSolver
+from regqn.pyomo.solver import Solver
+from regqn_backend.options.ipopt import as_ipopt_means_them
+from regqn_backend.result import Result
+
+
+class StandIn(Solver):
+    """Reads its options as Ipopt means them, and does not warn of those without effect."""
+
+    def has_linear_solver(self, linear_solver: str) -> bool:
+        """Any will do, as the choice has no effect."""
+        return True
+
+    def _run(self, model: Any, config: Any, given: Mapping[str, Any]) -> tuple[Results, Result]:
+        return super()._run(model, config, as_ipopt_means_them(given)[0])
+
+
+class ClassicStandIn(StandIn, ClassicSolver):
+    pass
+
+
+def replacements() -> Iterator[tuple[dict[str, Any], str, Any]]:
+    for factory, solver in ((SolverFactory, StandIn), (ClassicFactory, ClassicStandIn)):
+        for name in ("ipopt", "ipopt_v2"):
+            yield factory._cls, name, solver
+            yield factory._doc, name, "regqn, instead of Ipopt"

@@ -1,0 +1,237 @@
+"""What scripts expect of Ipopt's plugin: its options, supplied and compiled functions."""
+
+import subprocess
+import sys
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from regqn.casadi import solver as python_side
+from support.nlpsol import IPOPT, QUIET, entries, quiet_solver, valley
+
+X, P = ca.SX.sym("x", 2), ca.SX.sym("p")
+WEIGHT, LAM = ca.SX.sym("w"), ca.SX.sym("lam", 2)
+F, G = ca.sumsqr(X - P), ca.vertcat(X[0] * X[1], 2 * X[0])
+NLP = {"x": X, "p": P, "f": F, "g": G}
+DATA = {"p": 3, "ubg": [0.5, 0.25], "x0": [0, 1]}
+ANSWER = {"x": [0.125, 3], "lam_g": [0, 2.875], "lam_p": [-5.75]}
+HESSIAN = ca.hessian(WEIGHT * F + ca.dot(LAM, G), X)[0]
+SUPPLIED = {
+    "grad_f": ca.Function("d", [X, P], [F, ca.gradient(F, X)]),
+    "jac_g": ca.Function("j", [X, P], [G, ca.jacobian(G, X)]),
+    "hess_lag": ca.Function("h", [X, P, WEIGHT, LAM], [ca.triu(HESSIAN)]),
+}
+
+
+class Opaque(ca.Callback):
+    """A function that CasADi cannot differentiate."""
+
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+        self.construct("opaque", {})
+
+    def get_n_in(self):
+        return 2
+
+    def get_sparsity_in(self, index):
+        return self.function.sparsity_in(index)
+
+    def get_sparsity_out(self, index):
+        return self.function.sparsity_out(index)
+
+    def eval(self, arguments):
+        return [self.function(*arguments)]
+
+
+@pytest.fixture
+def problems(monkeypatch):
+    """Those that reach the backend."""
+    seen, solve = [], python_side.solve
+
+    def spy(problem, *arguments, **keywords):
+        seen.append(problem)
+        return solve(problem, *arguments, **keywords)
+
+    monkeypatch.setattr(python_side, "solve", spy)
+    return seen
+
+
+def assert_solves(solver, names=tuple(ANSWER)):
+    answer = solver(**DATA)
+    assert solver.stats()["success"]
+    for name in names:
+        assert entries(answer[name]) == pytest.approx(ANSWER[name], abs=1e-5)
+
+
+def hessian_of(problem):
+    return problem.second_order.matrix(np.ones(2), 0.5, np.array([3.0, 0])).toarray().tolist()
+
+
+def compiled(solver, folder):
+    source = solver.generate_dependencies("model.c")
+    subprocess.run(["cc", "-shared", "-fPIC", source, "-o", "model.so"], check=True)
+    return str(folder / "model.so")
+
+
+def test_options_under_ipopts_key(capsys):
+    options = {"ipopt.max_iter": 2, "ipopt": {"print_level": 2, "mumps_scaling": 0}}
+    with pytest.warns(UserWarning) as caught:
+        solver = ca.nlpsol(
+            "s", "regqn", valley(), options | {"convexify_margin": 0.1, "print_time": False}
+        )
+    assert [str(each.message).split(": ")[1] for each in caught] == [
+        "convexify_margin, mumps_scaling."
+    ]
+    solver(p=1)
+    iterations = solver.stats()["iterations"]
+    assert iterations["obj"][0] == 1
+    assert len(iterations["alpha_pr"]) == len(iterations["alpha_du"]) == 3
+    assert capsys.readouterr().out == ""
+
+
+def test_regqns_key_wins_over_ipopts():
+    solver = quiet_solver(valley(), {"ipopt.max_iter": 1}, max_iter=3)
+    solver(p=1)
+    assert solver.stats()["iter_count"] == 3
+
+
+def test_a_negative_objective_factor_agrees_with_ipopt():
+    options = IPOPT | {"ipopt.obj_scaling_factor": -2}
+    with pytest.warns(UserWarning, match="bound_relax_factor"):
+        solvers = [ca.nlpsol("s", name, NLP | {"f": -F}, options) for name in ("regqn", "ipopt")]
+    ours, theirs = (solver(**DATA) for solver in solvers)
+    for name in theirs:
+        assert entries(ours[name]) == pytest.approx(entries(theirs[name]), abs=1e-5)
+
+
+@pytest.mark.parametrize("side", ["x", "g"])
+def test_a_bound_of_1e20_is_none(side):
+    solver = quiet_solver({"x": X[0], "f": X[0], "g": X[0]})
+    solver(**{f"lb{side}": -1e20, f"ub{side}": 1e20})
+    assert solver.stats()["return_status"] == "Diverging_Iterates"
+
+
+@pytest.mark.parametrize("name", SUPPLIED)
+def test_one_supplied_function(name, problems):
+    assert_solves(quiet_solver(NLP, {name: SUPPLIED[name]}))
+    assert problems[0].constraints.simple.rows.tolist() == [1]
+
+
+@pytest.mark.parametrize("part", [ca.triu, ca.tril, ca.densify])
+@pytest.mark.parametrize("in_cache", [False, True])
+def test_a_supplied_hessian_reaches_the_backend_whole(part, in_cache, problems):
+    function = ca.Function("nlp_hess_l", [X, P, WEIGHT, LAM], [part(HESSIAN)])
+    options = {"cache": {"nlp_hess_l": function}} if in_cache else {"hess_lag": function}
+    assert_solves(quiet_solver(NLP, options))
+    assert hessian_of(problems[0]) == [[1, 3], [3, 1]]
+    assert problems[0].second_order.pattern(9).rows.tolist() == [0, 0, 1]
+
+
+def test_supplied_functions_stand_in_for_derivatives_that_casadi_lacks():
+    objective, rows = (Opaque(ca.Function("part", [X, P], [part])) for part in (F, G))
+    x, p = ca.MX.sym("x", 2), ca.MX.sym("p")
+    nlp = {"x": x, "p": p, "f": objective(x, p), "g": rows(x, p)}
+    solver = quiet_solver(nlp, {name: SUPPLIED[name] for name in ("grad_f", "jac_g")})
+    assert_solves(solver, ["x", "lam_g"])
+    assert np.isnan(float(solver(**DATA)["lam_p"]))
+
+
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [
+        ("grad_f", ca.Function("d", [X, P], [ca.gradient(F, X)])),
+        ("jac_g", ca.Function("j", [X, P], [G, ca.jacobian(G[0], X)])),
+        ("hess_lag", ca.Function("h", [X, P], [ca.SX.eye(2)])),
+    ],
+)
+def test_a_misshapen_function_is_refused(name, function):
+    with pytest.raises(RuntimeError, match=f"The function {name} must take"):
+        quiet_solver(NLP, {name: function})
+
+
+def test_functions_agree_with_ipopts():
+    ours, theirs = quiet_solver(NLP), ca.nlpsol("peer", "ipopt", NLP, IPOPT)
+    assert ours.get_function() == theirs.get_function()
+    for name in theirs.get_function():
+        assert ours.has_function(name)
+        functions = ours.get_function(name), theirs.get_function(name)
+        assert str(functions[0]) == str(functions[1])
+        inputs = [[2, 5], 3, 0.5, [7, 11]][: functions[0].n_in()]
+        assert str(functions[0].call(inputs)) == str(functions[1].call(inputs))
+    with pytest.raises(RuntimeError, match="Available functions: nlp_f,"):
+        ours.get_function("nlp_jacobian")
+
+
+@pytest.mark.parametrize(
+    ("writer", "options", "has_hessian"),
+    [
+        ("regqn", {}, True),
+        ("regqn", SUPPLIED, True),
+        ("regqn", {"ipopt.hessian_approximation": "limited-memory"}, False),
+        ("ipopt", {}, True),
+        ("sqpmethod", {"qpsol": "qrqp"}, True),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:regqn ignores")
+def test_a_compiled_model(writer, options, has_hessian, problems, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    library = compiled(ca.nlpsol("s", writer, NLP, options), tmp_path)
+    assert_solves(ca.nlpsol("s", "regqn", library, QUIET))
+    second_order = problems[0].second_order
+    assert bool(second_order and second_order.matrix) == has_hessian
+    if has_hessian:
+        assert hessian_of(problems[0]) == [[1, 3], [3, 1]]
+    if writer == "regqn" and has_hessian:
+        assert_solves(ca.nlpsol("s", "ipopt", library, IPOPT))
+
+
+def test_a_compiled_model_without_rows_or_parameters(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    library = compiled(quiet_solver({"x": X, "f": (X[1] - 2) ** 2}), tmp_path)
+    assert entries(ca.nlpsol("s", "regqn", library, QUIET)()["x"]) == pytest.approx([0, 2])
+
+
+@pytest.mark.parametrize("options", [{}, {"min_lam": 1e-6}])
+@pytest.mark.parametrize(
+    ("rows", "limits", "slopes"),
+    [
+        (lambda x, p: x[1] - x[0], lambda p: {}, [0.5, 0.5]),
+        (lambda x, p: 2 * (x[1] - p), lambda p: {}, [1, 1]),
+        (
+            lambda x, p: x[:0, 0],
+            lambda p: {"lbx": ca.vertcat(-9, p), "ubx": ca.vertcat(9, p)},
+            [1, 1],
+        ),
+    ],
+    ids=["row", "row in one variable", "fixed variable"],
+)
+def test_sensitivity_where_an_equality_has_no_multiplier(rows, limits, slopes, options):
+    if options and ca.__version__.startswith("3.7"):
+        pytest.skip("this CasADi drops every multiplier below min_lam")
+    x, p = ca.MX.sym("x", 2), ca.MX.sym("p")
+    nlp = {"x": x, "p": p, "f": (x[0] - p) ** 2 + (x[1] - 1) ** 2, "g": rows(x, p)}
+    answer = quiet_solver(nlp, options)(x0=1, p=p, lbg=0, ubg=0, **limits(p))
+    assert entries(ca.Function("d", [p], [ca.jacobian(answer["x"], p)])(1)) == pytest.approx(slopes)
+
+
+@pytest.mark.parametrize("target", [-1, 0])
+def test_sensitivity_where_limits_on_one_variable_tie(target):
+    x, p = ca.MX.sym("x"), ca.MX.sym("p")
+    nlp = {"x": x, "p": p, "f": (x - target) ** 2, "g": ca.vertcat(x - p, 3 * (x - p), p - p)}
+    answer = quiet_solver(nlp)(p=p, lbx=0, lbg=0, ubg=0)
+    pull = answer["lam_x"] + answer["lam_g"][0] + 3 * answer["lam_g"][1]
+    slope, pull = ca.Function("d", [p], [ca.jacobian(answer["x"], p), pull])(0)
+    assert (float(slope), float(pull)) == pytest.approx((1, 2 * target))
+
+
+def test_a_solve_imports_neither_pyomo_nor_scipys_optimizers():
+    program = """
+import sys, casadi, regqn
+x = casadi.SX.sym("x", 2)
+with regqn.instead_of_ipopt():
+    casadi.nlpsol("s", "ipopt", {"x": x, "f": casadi.sumsqr(x - 2), "g": x[0] * x[1]})(ubg=1)
+assert not {"pyomo", "scipy.optimize"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
