@@ -143,6 +143,15 @@ def test_output_file_has_its_own_level(tmp_path, capsys):
         solve(hill(-1), resolve_options({"output_file": tmp_path / "absent" / "log"}))
 
 
+def test_output_file_ends_as_parmest_expects(tmp_path):
+    result = solve(hill(-1), resolve_options({"output_file": tmp_path / "log"}))
+    *_, row, _, count, solver_time, model_time = (tmp_path / "log").read_text().splitlines()
+    assert count == f"Number of Iterations....: {result.iterations}"
+    assert (float(row.split()[1]), row.split()[6]) == (pytest.approx(10.25, abs=1e-4), "-")
+    seconds = float(solver_time.split()[9]) + float(model_time.split()[8])
+    assert seconds == pytest.approx(result.seconds, abs=2e-3)
+
+
 def test_huge_bounds_are_none_unless_the_whole_range_is_huge():
     lower, upper = np.array([-1e20, -9e19, 6e23, -1e30]), np.array([1e25, 9e19, 6e23, -1e22])
     rows = Constraints(lower, upper, lambda x: x)

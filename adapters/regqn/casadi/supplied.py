@@ -55,7 +55,7 @@ class SuppliedModel:
         functions: Mapping[str, casadi.Function],
         function_options: Mapping[str, Any],
     ) -> None:
-        _check_shapes(oracle, functions)
+        functions = {name: _fitted(oracle, name, each) for name, each in functions.items()}
         self._oracle = oracle
         self._gradient = functions.get("nlp_grad_f")
         self._jacobian = functions.get("nlp_jac_g") if oracle.numel_out(1) else None
@@ -159,24 +159,33 @@ def _values_function(oracle: casadi.Function) -> casadi.Function:
     return oracle.slice("nlp_g", [0, 1], [1])
 
 
-def _check_shapes(oracle: casadi.Function, functions: Mapping[str, casadi.Function]) -> None:
+def _fitted(oracle: casadi.Function, name: str, function: casadi.Function) -> casadi.Function:
+    """`function` with full inputs. It may declare empty those that it does not use."""
     size, parameters, rows = oracle.numel_in(0), oracle.numel_in(1), oracle.numel_out(1)
-    demands = {
+    option, sizes, shapes = {
         "nlp_grad_f": ("grad_f", [size, parameters], [(1, 1), (size, 1)]),
         "nlp_jac_g": ("jac_g", [size, parameters], [(rows, 1), (rows, size)]),
         "nlp_hess_l": ("hess_lag", [size, parameters, 1, rows], [(size, size)]),
-    }
-    for name, function in functions.items():
-        option, inputs, outputs = demands[name]
-        takes = [function.numel_in(index) for index in range(function.n_in())]
-        gives = [function.size_out(index) for index in range(function.n_out())]
-        if takes != inputs or list(map(_unoriented, gives)) != list(map(_unoriented, outputs)):
-            raise InputError(
-                f"The function {option} must take inputs of sizes {inputs} and give outputs of"
-                f" shapes {outputs}, but it takes {takes} and gives {gives}."
-            )
-        if name == "nlp_jac_g" and rows and gives[1] != outputs[1]:
-            raise InputError(f"The Jacobian of jac_g has shape {gives[1]}, not {outputs[1]}.")
+    }[name]
+    takes = [function.numel_in(index) for index in range(function.n_in())]
+    gives = [function.size_out(index) for index in range(function.n_out())]
+    fits = len(takes) == len(sizes) and list(map(_unoriented, gives)) == list(
+        map(_unoriented, shapes)
+    )
+    fits = fits and all(taken in (0, needed) for taken, needed in zip(takes, sizes, strict=True))
+    if not fits or (name == "nlp_jac_g" and rows and gives[1] != shapes[1]):
+        raise InputError(
+            f"The function {option} must take inputs of sizes {sizes} and give outputs of"
+            f" shapes {shapes}, but it takes {takes} and gives {gives}."
+        )
+    if takes == sizes:
+        return function
+    inputs = [casadi.MX.sym("input", needed) for needed in sizes]
+    arguments = [
+        each.reshape(function.size_in(index)) if takes[index] else casadi.MX()
+        for index, each in enumerate(inputs)
+    ]
+    return casadi.Function(name, inputs, function.call(arguments))
 
 
 def _unoriented(shape: tuple[int, int]) -> list[int]:

@@ -1,23 +1,17 @@
 """`regqn.instead_of_ipopt`, for code that names Ipopt and cannot be changed."""
 
-import sys
 import threading
-from collections.abc import Iterable, MutableMapping
+from collections.abc import MutableMapping
 from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any
 
-from regqn.imports import after_import
-from regqn.redirect import for_casadi
+from regqn.redirect import for_casadi, for_pyomo
 
-# A table of one of the libraries, a key in it, and what stands there during the redirect.
-Replacement = tuple[MutableMapping[str, Any], str, Any]
-
-_PYOMO = "pyomo.environ"  # it registers Ipopt when it is imported, over any earlier entry
 _ABSENT = object()
-_lock = threading.RLock()
+_lock = threading.Lock()
 _open: set["_Redirect"] = set()
-_originals: list[Replacement] = []
+# A table of one of the libraries, a key in it, and what stood there before the redirect.
+_originals: list[tuple[MutableMapping[str, Any], str, Any]] = []
 
 
 def instead_of_ipopt() -> AbstractContextManager[None]:
@@ -35,14 +29,11 @@ class _Redirect(AbstractContextManager[None]):
 
     def __enter__(self) -> None:
         with _lock:
-            is_first = not _open
+            if not _open:
+                for table, key, stand_in in [*for_casadi.replacements(), *for_pyomo.replacements()]:
+                    _originals.append((table, key, table.get(key, _ABSENT)))
+                    table[key] = stand_in
             _open.add(self)
-            if is_first:
-                _replace(for_casadi.replacements())
-                if _PYOMO in sys.modules:
-                    _redirect_pyomo()
-                else:
-                    _await_pyomo()
 
     def __exit__(self, *exception: object) -> None:
         with _lock:
@@ -53,22 +44,3 @@ class _Redirect(AbstractContextManager[None]):
                     table.pop(key, None)
                 else:
                     table[key] = original
-
-
-def _replace(replacements: Iterable[Replacement]) -> None:
-    for table, key, replacement in replacements:
-        _originals.append((table, key, table.get(key, _ABSENT)))
-        table[key] = replacement
-
-
-@cache
-def _await_pyomo() -> None:
-    after_import(_PYOMO, lambda module: _redirect_pyomo())
-
-
-def _redirect_pyomo() -> None:
-    from regqn.redirect import for_pyomo
-
-    with _lock:
-        if _open:
-            _replace(for_pyomo.replacements())

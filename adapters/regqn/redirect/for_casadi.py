@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
+from casadi import _casadi
+
 _MARK = "instead_of_ipopt"  # the plugin's option that keeps it from warning
 # These take Ipopt's name in their options, as in rootfinder(..., "nlpsol", {"nlpsol": "ipopt"}).
 _WRAPPERS = ("rootfinder", "qpsol", "conic", "integrator")
@@ -11,8 +13,6 @@ _WRAPPERS = ("rootfinder", "qpsol", "conic", "integrator")
 
 def replacements() -> Iterator[tuple[dict[str, Any], str, Any]]:
     """CasADi's Python layer looks these up at each call, however the user imported its names."""
-    from casadi import _casadi
-
     table = vars(_casadi)
     yield table, "nlpsol", partial(_nlpsol, table["nlpsol"])
     yield table, "Opti_solver", partial(_opti_solver, table["Opti_solver"])

@@ -5,7 +5,9 @@ from typing import Any
 
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results
-from pyomo.opt import SolverFactory as ClassicFactory
+
+# Importing this registers Ipopt, which if done later would overwrite the stand-ins.
+from pyomo.environ import SolverFactory as ClassicFactory
 
 from regqn.pyomo.classic import ClassicSolver
 from regqn.pyomo.solver import Solver

@@ -19,8 +19,10 @@ def open_log(problem: Problem, options: Options, stream: TextIO | None) -> Log:
 class _LogWithFile(Log):
     def __init__(self, problem: Problem, options: Options, stream: TextIO | None) -> None:
         super().__init__(problem, options, stream)
-        file = _File(options.output_file, options.file_append)
+        self._file = file = _File(options.output_file, options.file_append)
         self._file_log = Log(problem, replace(options, print_level=options.file_print_level), file)
+        self._file_level = options.file_print_level
+        self._sign = -1.0 if problem.negated else 1.0
         self._tables = [self._file_log.iteration] if self._file_log.shows_table else []
         if self.shows_table:
             self._tables.append(super().iteration)
@@ -37,6 +39,22 @@ class _LogWithFile(Log):
     def summary(self, result: Result) -> None:
         super().summary(result)
         self._file_log.summary(result)
+        if self._file_level:
+            self._file.write(_closing_lines(result, self._sign))
+
+
+def _closing_lines(result: Result, sign: float) -> str:
+    """The end of Ipopt's log, which parmest and IDAES search this file for."""
+    solution, evaluating = result.solution, result.counts.seconds
+    solving = result.seconds - evaluating
+    return (
+        "\niter    objective    inf_pr   inf_du lg(mu)  ||d||  lg(rg) alpha_du alpha_pr  ls\n"
+        f"{result.iterations:4d} {sign * solution.objective:14.7e} {solution.violation:8.2e}"
+        f" {solution.optimality:8.2e}      -      -       -        -        -   -\n\n"
+        f"Number of Iterations....: {result.iterations}\n"
+        f"Total CPU secs in IPOPT (w/o function evaluations)   = {solving:.3f}\n"
+        f"Total CPU secs in NLP function evaluations           = {evaluating:.3f}\n"
+    )
 
 
 class _File(io.StringIO):

@@ -129,6 +129,13 @@ def test_a_supplied_hessian_reaches_the_backend_whole(part, in_cache, problems):
     assert problems[0].second_order.pattern(9).rows.tolist() == [0, 0, 1]
 
 
+def test_a_supplied_function_may_leave_unused_inputs_empty(problems):
+    outputs = {"x": X, "lam_f": WEIGHT, "hessian": 2 * WEIGHT * ca.SX.eye(2)}
+    gauss_newton = ca.Function("h", outputs, ["x", "p", "lam_f", "lam_g"], ["hessian"])
+    assert_solves(quiet_solver(NLP, {"hess_lag": gauss_newton}))
+    assert hessian_of(problems[0]) == [[1, 0], [0, 1]]
+
+
 def test_supplied_functions_stand_in_for_derivatives_that_casadi_lacks():
     objective, rows = (Opaque(ca.Function("part", [X, P], [part])) for part in (F, G))
     x, p = ca.MX.sym("x", 2), ca.MX.sym("p")
@@ -230,8 +237,7 @@ def test_a_solve_imports_neither_pyomo_nor_scipys_optimizers():
     program = """
 import sys, casadi, regqn
 x = casadi.SX.sym("x", 2)
-with regqn.instead_of_ipopt():
-    casadi.nlpsol("s", "ipopt", {"x": x, "f": casadi.sumsqr(x - 2), "g": x[0] * x[1]})(ubg=1)
+casadi.nlpsol("s", "regqn", {"x": x, "f": casadi.sumsqr(x - 2), "g": x[0] * x[1]})(ubg=1)
 assert not {"pyomo", "scipy.optimize"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
