@@ -16,6 +16,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 SOURCE_VARIABLE = "REGQN_CASADI_SOURCE"
@@ -120,9 +121,9 @@ def _download_headers(version: str, scratch: Path) -> Path:
         f"pip could not fetch the source of CasADi {version}, whose headers the plugin needs. To"
         f" build offline, unpack that source and set {SOURCE_VARIABLE} to its folder."
     )
-    pip = [sys.executable, "-m", "pip"] if importlib.util.find_spec("pip") else ["pip3"]
     request = ["download", "--no-deps", "--no-binary", "casadi", f"casadi=={version}"]
-    _run([*pip, *request, "--no-input", "--dest", str(scratch)], failure, _DOWNLOAD_SECONDS)
+    command = [*_find_pip(scratch, failure), *request, "--no-input", "--dest", str(scratch)]
+    _run(command, failure, _DOWNLOAD_SECONDS, _pip_environment())
     with tarfile.open(next(scratch.glob("*.tar.gz"))) as archive:
         for member in archive:
             parts = PurePosixPath(member.name).parts[1:]
@@ -134,10 +135,44 @@ def _download_headers(version: str, scratch: Path) -> Path:
     return scratch
 
 
-def _run(command: list[str], failure: str, seconds: float | None = None) -> None:
+def _find_pip(scratch: Path, failure: str) -> list[str]:
+    """The command of a pip. An environment made by uv has none, and is left without one."""
+    if importlib.util.find_spec("pip"):
+        return [sys.executable, "-m", "pip"]
+    for command in (["pip3"], ["pip"]):
+        with suppress(BuildError):
+            _run([*command, "--version"], failure)
+            return command
+    folder = scratch / "pip"
+    try:
+        _run([sys.executable, "-m", "venv", str(folder)], f"{failure}\nThere is no pip.")
+    except BuildError:  # Debian's Python comes without the copy of pip that this installs
+        if uv := shutil.which(os.environ.get("UV", "uv")):
+            return [uv, "tool", "run", "--python", sys.executable, "pip"]
+        raise
+    return [str(folder / "bin" / "python"), "-m", "pip"]
+
+
+def _pip_environment() -> dict[str, str]:
+    """Those who use uv name their package index to it alone."""
+    index = os.environ.get("UV_DEFAULT_INDEX") or os.environ.get("UV_INDEX_URL")
+    return ({"PIP_INDEX_URL": index} if index else {}) | dict(os.environ)
+
+
+def _run(
+    command: list[str],
+    failure: str,
+    seconds: float | None = None,
+    environment: dict[str, str] | None = None,
+) -> None:
     try:
         run = subprocess.run(
-            command, capture_output=True, text=True, errors="replace", timeout=seconds
+            command,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=seconds,
+            env=environment,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise BuildError(f"{failure}\n{error}") from None

@@ -1,11 +1,15 @@
 """What the user is told when the plugin is not built, or cannot be."""
 
+import importlib.util
 import shutil
 import subprocess
 import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import casadi as ca
 import pytest
+from packaging.tags import mac_platforms
 
 from regqn.casadi import build, compiler, plugin
 
@@ -82,3 +86,62 @@ def test_build_refuses_missing_or_mismatched_headers(cache, tmp_path, monkeypatc
     assert build.main([]) == 1
     assert "headers of CasADi 3.6.1" in capsys.readouterr().err
     assert [path.name for path in cache.iterdir()] == [compiler.LOADER_NAME]
+
+
+@pytest.fixture
+def hook(monkeypatch):
+    """The wheel's build hook, whose base class is installed only while a wheel is built."""
+    interface = SimpleNamespace(BuildHookInterface=object)
+    monkeypatch.setitem(sys.modules, "hatchling.builders.hooks.plugin.interface", interface)
+    path = Path(__file__).parents[3] / "hatch_build.py"
+    spec = importlib.util.spec_from_file_location("hatch_build", path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+@pytest.mark.parametrize(
+    ("system", "machine"),
+    [
+        ("macosx-14.5-arm64", "arm64"),
+        ("macosx-14-x86_64", "x86_64"),
+        ("macosx-10.9-universal2", "arm64"),
+        ("macosx-10.13-universal2", "x86_64"),
+    ],
+)
+def test_the_tag_for_macos_is_one_that_pip_accepts(hook, system, machine):
+    tag = hook.platform_tag(system, machine)
+    assert tag in set(mac_platforms((14, 5), machine)) and tag.endswith(machine)
+
+
+def test_the_environment_into_which_uv_installs_is_found(hook, tmp_path, monkeypatch):
+    def environment(name):
+        (tmp_path / name / "bin").mkdir(parents=True)
+        (tmp_path / name / "pyvenv.cfg").touch()
+        (tmp_path / name / "bin/python").touch()
+        return tmp_path / name / "bin/python"
+
+    building, default, active, named = map(environment, ("build", ".venv", "active", "named"))
+    for name in ("UV_PYTHON", "UV_PROJECT_ENVIRONMENT", "CONDA_DEFAULT_ENV"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(sys, "prefix", str(tmp_path / "build"))
+    monkeypatch.setenv("PWD", str(tmp_path))
+    monkeypatch.setenv("PATH", str(building.parent))
+    assert hook.interpreter_under_uv([]) == default
+    monkeypatch.setenv("PATH", f"{building.parent}:{active.parent}")
+    assert hook.interpreter_under_uv(["uv", "pip", "install", "."]) == active
+    assert hook.interpreter_under_uv(["uv", "--python=named"]) == named
+    assert hook.interpreter_under_uv(["uv", "-p", "named/bin/python"]) == named
+
+
+def test_an_environment_without_pip_borrows_one(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pip", None)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.delenv("UV", raising=False)
+    monkeypatch.setattr(sys, "executable", shutil.which("false", path="/usr/bin:/bin"))
+    with pytest.raises(compiler.BuildError, match="no pip"):
+        compiler._find_pip(tmp_path, "")
+    for name in ("uv", "pip"):
+        (tmp_path / name).write_text("#!/bin/sh\n")
+        (tmp_path / name).chmod(0o755)
+        assert Path(compiler._find_pip(tmp_path, "")[0]).name == name
