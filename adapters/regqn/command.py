@@ -1,10 +1,12 @@
 """The `regqn` command: an AMPL-style solver, and the way to rebuild the CasADi plugin."""
 
+import io
 import os
 import sys
 import textwrap
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from regqn.ampl.keywords import DEFAULT_OPTIONS, parse_text, parse_words
@@ -20,29 +22,43 @@ from regqn_backend.problem import Names
 from regqn_backend.solve import solve
 
 _USAGE = """\
-usage: regqn MODEL[.nl] [name=value ...]   solve a text .nl file and write MODEL.sol
+usage: regqn MODEL[.nl] [name=value ...]   solve an .nl file and write MODEL.sol
        regqn STUB -AMPL [name=value ...]   the same, as AMPL and Pyomo call it
        regqn build-plugin                  build the plugin for the installed CasADi
        regqn -=                            list the options
        regqn -v                            print the version
 
-Options are also read from the environment variable regqn_options.
+Options are also read from the environment variable regqn_options. Two more words are
+known: objno=N picks an objective, counted from 1, or none with 0, and version prints the version.
 """
 
-# AMPL's ways to ask for the .sol file, which is always written.
-_SOLUTION_FLAG, _SOLUTION_OPTION = "-s", "wantsol"
+# AMPL's ways to ask for a .sol file, which is always written, and for no echo of the options.
+_NEEDLESS_FLAGS, _NEEDLESS_OPTION = {"-s", "-e"}, "wantsol"
+_VERSION_WORD = "version"
+_OUT_OF_MEMORY = (
+    "regqn: out of memory. Free some, or make the model or the option `memory` smaller."
+)
 _VALUES_SHOWN = 20
 _INTERRUPTED, _BROKEN_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """0 if a .sol file was written, whatever it says; 1 for bad input; 2 for bad usage."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # names may be in any script
     try:
         status = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
         sys.stdout.flush()
     except InputError as error:
         # A failing status and no .sol file: only then does Pyomo show the message.
         print(f"regqn: {error}", file=sys.stderr)
+        return 1
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "bad_alloc" not in str(error):  # as CasADi says it
+            raise
+        error.__traceback__ = error.__context__ = None  # their frames hold the memory
+        print(_OUT_OF_MEMORY, file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("regqn: interrupted", file=sys.stderr)
@@ -65,9 +81,11 @@ def _dispatch(words: list[str]) -> int:
         print(f"{_USAGE}\noptions:\n{_option_list()}")
     elif "-=" in flags:
         print(_option_list())
-    elif flags & {"-v", "--version"}:
+    elif flags & {"-v", "--version"} or (
+        operands == [_VERSION_WORD] and not Path("version.nl").exists()
+    ):
         print(f"regqn {__version__}")
-    elif (unknown := flags - {"-AMPL", _SOLUTION_FLAG}) or not operands:
+    elif (unknown := flags - {"-AMPL", *_NEEDLESS_FLAGS}) or not operands:
         cause = f"unknown flag {min(unknown)}" if unknown else "no model given"
         print(f"regqn: {cause}\n{_USAGE}", end="", file=sys.stderr)
         return 2
@@ -83,24 +101,37 @@ def _is_number(word: str) -> bool:
 
 
 def _solve(path: Path, words: list[str], show_values: bool) -> None:
-    given = DEFAULT_OPTIONS | parse_text(os.environ.get("regqn_options", ""))  # noqa: SIM112
-    given |= parse_words(words)
-    given.pop(_SOLUTION_OPTION, None)
+    inherited = os.environ.get("regqn_options", "")  # noqa: SIM112
+    given = DEFAULT_OPTIONS | parse_text(inherited, [_VERSION_WORD])
+    given |= parse_words(words, [_VERSION_WORD])
+    given.pop(_NEEDLESS_OPTION, None)
+    if given.pop(_VERSION_WORD, None) is not None:
+        print(f"regqn {__version__}")
+    objective = _objective_number(given.pop("objno", None))
     options = resolve_options(given)
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always")
-        file = read_nl(path)
+        file = read_nl(path, objective)
     for doubt in doubts:
         print(f"regqn: warning: {doubt.message}", file=sys.stderr)
 
-    result = solve(file.model.problem(file.data), options)
+    result = file.model.solve(
+        file.model.problem(file.data), file.data, partial(solve, options=options)
+    )
     answer, target = file.model.answer(result.solution), path.with_suffix(".sol")
+    text = solution_text(result, answer, file.header, objective)
     try:
-        target.write_text(solution_text(result, answer), encoding="utf-8", newline="\n")
+        target.write_text(text, encoding="utf-8", newline="\n")
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror}.") from None
     if show_values and options.print_level:
         print(f"\n{_value_table(answer, file.names)}Wrote {target}")
+
+
+def _objective_number(text: str | None) -> int | None:
+    if text is not None and not (text.isdecimal() and len(text) < 10):
+        raise InputError(f"Option 'objno' must be an objective's number, or 0, not {text!r}.")
+    return None if text is None else int(text)
 
 
 def _value_table(answer: Answer, names: Names) -> str:

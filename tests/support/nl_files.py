@@ -1,5 +1,6 @@
-"""Text .nl files, written by hand and by Pyomo."""
+""".nl files, written by hand and by Pyomo."""
 
+import struct
 from pathlib import Path
 
 import pyomo.environ  # noqa: F401  (registers the reader)
@@ -72,6 +73,30 @@ def one_variable(expression, start):
     header = ["g3 1 1 0", "1 0 1 0 0", "0 1", "0 0", "0 1 0", "0 0 0 1", "0 0 0 0 0", "0 0", "0 0"]
     body = ["0 0 0 0 0", "O0 0", *expression.split(), "x1", f"0 {start}", "b", "3", ""]
     return "\n".join(header + body)
+
+
+def as_binary(text, order="<"):
+    """The same file in binary form, with the byte order given as `struct` does."""
+    lines = [line.partition("#")[0].strip() for line in text.splitlines()]
+    sixth = lines[5].split()
+    sixth[2] = {"=": "0", "<": "1", ">": "2"}[order]
+    header = ["b" + lines[0][1:], *lines[1:5], " ".join(sixth), *lines[6:10], ""]
+    parts, segment, is_whole = ["\n".join(header).encode()], "", False
+    for line in lines[10:]:
+        has_letter = line[0].isalpha() or segment in ("r", "b")
+        letter, words = (line[0], line[1:].split()) if has_letter else ("", line.split())
+        name = b""
+        if letter.isalpha():
+            segment, is_whole = letter, letter == "S" and int(words[0]) < 4
+        if letter == "S":
+            name, words[2] = words[2].encode(), len(words[2])
+        if letter.isalpha():
+            layout = {"n": "d", "s": "h"}.get(letter, "i" * len(words))
+        else:
+            layout = "d" * len(words) if letter else ("ii" if is_whole else "id")[: len(words)]
+        numbers = [(float if k == "d" else int)(w) for k, w in zip(layout, words, strict=True)]
+        parts += [letter.encode(), struct.pack(order + layout, *numbers), name]
+    return b"".join(parts)
 
 
 def write_nl(model, folder, labels=False):

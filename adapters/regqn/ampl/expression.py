@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import casadi
 
-from regqn.ampl.lines import Lines
+from regqn.ampl.source import Source
 from regqn.expressions.graph import Graph, Node
+
+_NUMBER_LAYOUTS = {"n": "d", "s": "h", "l": "i"}
 
 
 class _Operator(NamedTuple):
@@ -14,22 +16,23 @@ class _Operator(NamedTuple):
     build: Callable[[Graph, list[Node]], Node]
 
 
-def read_expression(lines: Lines, graph: Graph, variables: Sequence[Node | None]) -> Node:
+def read_expression(source: Source, graph: Graph, variables: Sequence[Node | None]) -> Node:
     """`variables` holds the defined variables too, with None for those still to come."""
     waiting: list[tuple[_Operator, int, list[Node]]] = []
     while True:
-        line = lines.next("an expression")
-        kind, text = line[0], line[1:]
+        kind = source.letter("an expression")
         if kind == "o":
-            operator, arity = _read_operator(lines, text)
+            operator, arity = _read_operator(source)
             waiting.append((operator, arity, []))
             continue
         if kind == "v":
-            node = variable(lines, variables, lines.integer(text, "a variable", len(variables)))
-        elif kind in "nsl":
-            node = graph.constant(lines.number(text))
+            (index,) = source.fields("i", "a variable")
+            node = variable(source, variables, source.integer(index, "a variable", len(variables)))
+        elif kind in _NUMBER_LAYOUTS:
+            (number,) = source.fields(_NUMBER_LAYOUTS[kind], "a number")
+            node = graph.constant(source.number(number))
         else:
-            raise lines.unexpected("an operator, a variable or a number", line)
+            raise source.unexpected_letter("an operator, a variable or a number")
         while waiting:
             operator, arity, operands = waiting[-1]
             operands.append(node)
@@ -41,22 +44,24 @@ def read_expression(lines: Lines, graph: Graph, variables: Sequence[Node | None]
             return node
 
 
-def variable(lines: Lines, variables: Sequence[Node | None], index: int) -> Node:
+def variable(source: Source, variables: Sequence[Node | None], index: int) -> Node:
     node = variables[index]
     if node is None:
-        raise lines.error(f"the defined variable v{index} is used before its definition.")
+        raise source.error(f"the defined variable v{index} is used before its definition.")
     return node
 
 
-def _read_operator(lines: Lines, text: str) -> tuple[_Operator, int]:
-    code = lines.integer(text, "an operator")
+def _read_operator(source: Source) -> tuple[_Operator, int]:
+    code = source.integer(source.fields("i", "an operator")[0], "an operator")
     if code not in _OPERATORS:
         what = _REFUSED.get(code, "unknown, or is not a function of real numbers")
-        raise lines.error(f"regqn cannot handle the operator o{code}, which is {what}.")
+        raise source.error(f"regqn cannot handle the operator o{code}, which is {what}.")
     operator = _OPERATORS[code]
-    arity = operator.arity or lines.length(lines.next("a number of operands"), "operands")
+    arity = operator.arity or source.length(
+        source.record("i", "a number of operands")[0], "operands"
+    )
     if not arity:
-        raise lines.error("an operator needs at least one operand.")
+        raise source.error("an operator needs at least one operand.")
     return operator, arity
 
 

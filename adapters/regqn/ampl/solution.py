@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from regqn.ampl.header import Header
 from regqn.expressions.model import Answer
 from regqn.version import __version__
 from regqn_backend.result import Result
@@ -26,21 +27,30 @@ CODES = {
 }
 
 _REAL_VARIABLE_SUFFIX = 4
+_USUAL_OPTIONS = [1, 1, 0]
 
 
-def solution_text(result: Result, answer: Answer) -> str:
-    return "".join(f"{line}\n" for line in _lines(result, answer))
+def solution_text(result: Result, answer: Answer, header: Header, objective: int | None) -> str:
+    """Text, which AMPL reads whichever form it wrote. `objective` is as given to `read_nl`."""
+    return "".join(f"{line}\n" for line in _lines(result, answer, header, objective))
 
 
-def _lines(result: Result, answer: Answer) -> Iterator[object]:
+def _lines(
+    result: Result, answer: Answer, header: Header, objective: int | None
+) -> Iterator[object]:
     rows, variables = len(answer.duals), len(answer.x)
     # A blank line would end the message.
     yield f"regqn {__version__}: {' '.join(result.message.split())}"
-    yield from ("", "Options", 3, 1, 1, 0, rows, rows, variables, variables)
+    options, tolerance = header.options or _USUAL_OPTIONS, header.tolerance
+    # A count that is too large by 2 announces the tolerance.
+    yield from ("", "Options", len(options) + (0 if tolerance is None else 2), *options)
+    yield from (rows, rows, variables, variables)
+    if tolerance is not None:
+        yield tolerance
     # Multipliers are NaN if the start was never evaluated, which not every reader accepts.
     yield from np.nan_to_num(answer.duals).tolist()
     yield from answer.x.tolist()
-    yield f"objno 0 {CODES[result.status]}"
+    yield f"objno {0 if objective is None else objective - 1} {CODES[result.status]}"
     if not variables:
         return
     for name, values in answer.variable_suffixes().items():

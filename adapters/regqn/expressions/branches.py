@@ -32,9 +32,22 @@ def protect_branches(graph: Graph, roots: Sequence[Node]) -> list[Node]:
                 operands[place] = graph.apply(MASK, (condition, operands[place]))
         if graph.operations[node] == EXTERNAL and needed[node] != _ALWAYS:
             operands[0] = needed[node]
-        if operands != originals:
+        if graph.operations[node] == MASK and needed[node] != _ALWAYS and conditions[node]:
+            protected[node] = _split_mask(graph, needed[node], *operands)
+        elif operands != originals:
             protected[node] = graph.copy(node, operands)
     return [protected.get(root, root) for root in roots]
+
+
+def _split_mask(graph: Graph, outer: Node, test: Node, value: Node) -> Node:
+    """A mask inside a branch, as the sum of its two cases: that branch is taken, or it is not.
+
+    The seed that reaches `value` is then a sum. Were it a mask of a mask, CasADi would move each
+    factor through them all, and an else-if chain would cost the square of its length.
+    """
+    cases = outer, graph.apply(casadi.OP_NOT, (outer,))
+    tests = [graph.apply(casadi.OP_AND, (case, test)) for case in cases]
+    return graph.sum([graph.apply(MASK, (each, value)) for each in tests])
 
 
 def _conditions(

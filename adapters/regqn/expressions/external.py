@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import casadi
@@ -79,7 +80,8 @@ class _Batch:
     def jacobian(self, operands: list[float]) -> casadi.DM:
         entries = np.zeros(len(operands))
         for function, edges in self._calls():
-            entries[edges][1:] = self._attempt(function.gradient, *operands[edges])
+            gradient = partial(function.gradient, varies=self._varies[edges][1:].tolist())
+            entries[edges][1:] = self._attempt(gradient, *operands[edges])
         return casadi.DM(self.pattern, entries[self._varies].tolist())
 
     def _calls(self) -> Any:

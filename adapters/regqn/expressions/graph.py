@@ -33,9 +33,12 @@ _LOG10_OF_E = 0.4342944819032518
 class External(Protocol):
     """A function of scalars that only Python can evaluate."""
 
+    failure: str  # why it last gave NaN, if it said so
+
     def value(self, arguments: list[float]) -> float: ...
 
-    def gradient(self, arguments: list[float]) -> Sequence[float]: ...
+    def gradient(self, arguments: list[float], varies: list[bool]) -> Sequence[float]:
+        """Only the entries of the arguments that vary are used."""
 
 
 class Graph:

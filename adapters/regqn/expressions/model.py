@@ -17,12 +17,15 @@ from regqn.expressions.structure import Structure
 from regqn.expressions.vector import VectorBuilder
 from regqn_backend.errors import InputError
 from regqn_backend.problem import Names, Problem, Scaling, Vector
-from regqn_backend.result import Solution
+from regqn_backend.result import Result, Solution
+from regqn_backend.status import Status
 
 # A vector operation costs about as much to build, and to evaluate, as this many scalar ones.
 VECTOR_WIDTH = 50
 
 _BLAMED_PARAMETERS = 5
+_FINAL = (Status.SOLVED, Status.TIME_LIMIT, Status.STOPPED)
+_CAUSED_BY_FAILURES = (Status.NOT_FINITE, Status.STALLED, Status.INFEASIBLE)
 
 
 @dataclass(frozen=True)
@@ -86,23 +89,53 @@ class AlgebraicModel:
         self._names, self._parameter_name = names, parameter_name
         self._sign = -1.0 if maximize else 1.0
         self._compiled: _Compiled | None = None
+        self._folded: tuple[Vector, _Compiled] | None = None  # with the parameters that it holds
+        self._needed_folding = False
 
     @interrupts_kept()
     def problem(self, data: Data) -> Problem:
-        """Raises InputError if the parameters leave an expression undefined at every point."""
+        """The model as it is written."""
         if self._compiled is None:
             self._compiled = self._compile(self._graph, data)
-        problem = self._bind(self._compiled, data)
+        return self._bind(self._compiled, data)
+
+    def solve(self, problem: Problem, data: Data, run: Callable[[Problem], Result]) -> Result:
+        """Runs `problem`, which was made from `data`, and looks for the cause of a failure.
+
+        Raises InputError if the parameters leave an expression undefined at every point. They are
+        examined only if this run fails or the last one needed it, so that most solves pay nothing.
+        """
+        externals = self._graph.externals.values()
+        for external in externals:
+            external.failure = ""
+        if self._needed_folding:
+            result = run(self._fold(problem, data) or problem)
+        else:
+            result = run(problem)
+            if result.status not in _FINAL and (folded := self._fold(problem, data)):
+                result = run(folded)
+        if result.status in _CAUSED_BY_FAILURES:
+            failure = next((each.failure for each in externals if each.failure), "")
+            return replace(result, message=f"{result.message} {failure}".rstrip())
+        return result
+
+    @interrupts_kept()
+    def _fold(self, problem: Problem, data: Data) -> Problem | None:
+        """The problem without the terms that 0 switches off, if they may have spoilt its start."""
+        self._needed_folding = False
         values, derivatives = _evaluate_start(problem)
         if np.isfinite(values).all() and np.isfinite(derivatives).all():
-            return problem
-        folding = Folding(self._graph, data.parameters)
-        for index in np.flatnonzero(~np.isfinite(values)).tolist():
-            if folding.is_undefined(self._roots[index]):
-                raise self._undefined(index, folding, data.parameters)
-        if folding.drops_terms:
-            return self._bind(self._compile(folding.folded_graph(), data), data)
-        return problem  # the start is at fault, and the backend moves it or says so
+            return None
+        if self._folded is None or not np.array_equal(self._folded[0], data.parameters):
+            folding = Folding(self._graph, data.parameters)
+            for index in np.flatnonzero(~np.isfinite(values)).tolist():
+                if folding.is_undefined(self._roots[index]):
+                    raise self._undefined(index, folding, data.parameters)
+            if not folding.drops_terms:
+                return None  # the start is at fault, and the backend moves it or says so
+            self._folded = data.parameters, self._compile(folding.folded_graph(), data)
+        self._needed_folding = True
+        return self._bind(self._folded[1], data)
 
     def answer(self, solution: Solution) -> Answer:
         # Adding 0 turns the -0 of an inactive multiplier into 0.

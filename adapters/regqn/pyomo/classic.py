@@ -6,23 +6,29 @@ keywords that such scripts pass.
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from types import SimpleNamespace
 from typing import Any
 
 from pyomo.common.collections import Bunch
 from pyomo.common.enums import SolverAPIVersion
+from pyomo.contrib.solver.common.config import TextIO_or_Logger
 from pyomo.core import SymbolMap, maximize, minimize
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.repn.plugins.nl_writer import NLWriter
 from pyomo.scripting.solve_config import default_config_block
 
 from regqn.ampl.keywords import parse_text
 from regqn.ampl.solution import CODES
-from regqn.pyomo.solution import Loader, imports, suffixes
-from regqn.pyomo.solver import Solver
+from regqn.pyomo.report import Report
+from regqn.pyomo.solution import Loader, imports
+from regqn.pyomo.solver import Solver, with_plain_tee
+from regqn_backend.errors import InputError
 from regqn_backend.result import Result
 from regqn_backend.status import Status
 
@@ -41,9 +47,9 @@ _ENDINGS = {
 # Keywords about an executable or the files written for it, which have no meaning in process.
 _IGNORED = frozenset(
     (
-        *("executable", "validate", "solver_io", "keepfiles", "solnfile", "io_options"),
-        *("symbolic_solver_labels", "file_determinism", "export_nonlinear_variables"),
-        *("export_defined_variables", "skip_trivial_constraints", "linear_presolve", "scale_model"),
+        *("executable", "validate", "available", "use_signal_handling", "solver_io"),
+        *("keepfiles", "solnfile", "io_options", *NLWriter.CONFIG),
+        *("output_fixed_variable_bounds", "include_all_variable_bounds"),  # of the older writer
         "warmstart",  # every solve starts from the variables' values
     )
 )
@@ -92,12 +98,17 @@ class ClassicSolver(Solver):
         timelimit: float | None = None,
         logfile: Any | None = None,
         suffixes: Sequence[str] | None = None,
+        select: int | None = 0,
         report_timing: bool = False,
         **keywords: Any,
     ) -> SolverResults:
+        if select not in (0, -1, None):
+            raise InputError(
+                f"regqn finds one solution, so select must be 0 or None, not {select!r}."
+            )
         if timelimit is not None:
             keywords["time_limit"] = timelimit
-        config = self.config(value=_relevant(keywords), preserve_implicit=True)
+        config = self._settings(with_plain_tee(_relevant(keywords)))
         given = config.solver_options.value()
         for source in (self.options, options or {}, options_string):
             given |= _as_dictionary(source)
@@ -107,16 +118,42 @@ class ClassicSolver(Solver):
                     *config.tee,
                     files.enter_context(open(logfile, "w", encoding="utf-8")),
                 ]
-            results, result = self._run(model, config, given)
+            report, result = self._run(model, config, given)
         if report_timing:
-            print(results.timing_info.timer)
+            print(report.timer)
 
-        classic, loader = _classic_results(model, results, result), results.solution_loader
-        if config.load_solutions:
-            _load(model, classic, loader, result)
-        elif isinstance(loader, Loader):
-            _attach_solution(classic, loader, result, {*_imported(model), *(suffixes or ())})
+        classic = _classic_results(self.name, model, report, result)
+        failed = classic.solver.status == SolverStatus.error
+        if config.load_solutions and (failed or report.loader is None):
+            _logger.warning("regqn failed on model '%s'. %s", model.name, result.message)
+        if report.loader is None:
+            return classic
+        patterns = [suffixes] if isinstance(suffixes, str) else list(suffixes or ())
+        patterns += [name for name, suffix in report.suffixes if imports(suffix)]
+        if not config.load_solutions:
+            _attach_solution(classic, report.loader, result, patterns)
+            return classic
+        # A model of pyomo.kernel keeps no solutions, so there is none to select later.
+        keeps_solutions = isinstance(model, BlockData)
+        if select is not None or not keeps_solutions:
+            StaleFlagManager.mark_all_as_stale()
+            report.loader.load_all(report.suffixes)
+        if keeps_solutions:
+            record = _record(report.loader, result, patterns, with_values=select is None)
+            _keep(model, classic, record, selected=select is not None)
         return classic
+
+    def _settings(self, keywords: dict[str, Any]) -> SimpleNamespace:
+        """Those of one call. Only a rare keyword is worth the time to copy the configuration."""
+        usual = {name: keywords.pop(name) for name in ("tee", "load_solutions") if name in keywords}
+        config = self.config(value=keywords, preserve_implicit=True) if keywords else self.config
+        return SimpleNamespace(
+            tee=TextIO_or_Logger(usual["tee"]) if "tee" in usual else config.tee,
+            load_solutions=usual.get("load_solutions", config.load_solutions),
+            time_limit=config.time_limit,
+            timer=config.timer,
+            solver_options=config.solver_options,
+        )
 
 
 def _relevant(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -127,81 +164,89 @@ def _as_dictionary(options: Mapping[str, Any] | str) -> dict[str, Any]:
     return dict(parse_text(options) if isinstance(options, str) else options)
 
 
-def _imported(model: Any) -> set[str]:
-    return {name for name, suffix in suffixes(model) if imports(suffix)}
-
-
 def _ending(result: Result) -> tuple[Any, Any, Any]:
     return _ENDINGS[CODES[result.status] // 100]
 
 
-def _classic_results(model: Any, results: Any, result: Result) -> SolverResults:
+def _classic_results(name: str, model: Any, report: Report, result: Result) -> SolverResults:
     classic = SolverResults()
     solver, problem = classic.solver, classic.problem
-    solver.name, solver.id, solver.error_rc = results.solver_name, CODES[result.status], 0
+    solver.name, solver.id, solver.error_rc = name, CODES[result.status], 0
     solver.status, solver.termination_condition, _ = _ending(result)
     if result.status is Status.TIME_LIMIT:
         solver.termination_condition = TerminationCondition.maxTimeLimit
     solver.message = solver.termination_message = result.message
-    solver.time = solver.wallclock_time = results.timing_info.wall_time
+    solver.time = solver.wallclock_time = report.seconds
     solver.iterations = result.iterations
     problem.name, problem.number_of_objectives = model.name, 1
     problem.number_of_variables = len(result.solution.x)
     problem.number_of_constraints = len(result.solution.constraint_values)
     problem.lower_bound, problem.upper_bound = -math.inf, math.inf
-    if results.incumbent_objective is not None:
-        minimized = results.solution_loader.answer.sign > 0
+    if report.loader is not None and report.incumbent is not None:
+        minimized = report.loader.answer.sign > 0
         problem.sense = minimize if minimized else maximize
-        setattr(problem, "upper_bound" if minimized else "lower_bound", results.incumbent_objective)
+        setattr(problem, "upper_bound" if minimized else "lower_bound", report.incumbent)
     return classic
 
 
-def _load(model: Any, classic: SolverResults, loader: Any, result: Result) -> None:
-    """Do what `model.solutions.load_from` does, without a dictionary for every variable."""
-    failed = classic.solver.status == SolverStatus.error
-    if failed:
-        _logger.warning("regqn failed on model '%s'. %s", model.name, result.message)
-    if not isinstance(loader, Loader):
-        return
-    StaleFlagManager.mark_all_as_stale()
-    loader.load_solution()
-    if not isinstance(model, BlockData):  # a model of pyomo.kernel keeps no solutions
-        return
-    if not hasattr(model, "solutions"):
-        model.solutions = ModelSolutions(model)
-    if not failed:
-        model.solutions.load_from(classic)  # for its warning, which Pyomo's tools filter by text
-    # `store_to` and `pyomo solve` want a record, and take the values from the model.
+def _is_wanted(name: str, patterns: list[str]) -> bool:
+    """Pyomo reads each suffix that is asked for as a regular expression."""
+    for pattern in patterns:
+        with suppress(re.error):  # which then matches nothing
+            if re.match(pattern, name):
+                return True
+    return False
+
+
+def _entries(
+    loader: Loader, patterns: list[str], with_values: bool
+) -> Iterator[tuple[str, Any, dict[str, float]]]:
+    """Each component that has something to report, with its kind and its numbers by name."""
+    answer = loader.answer
+    wanted = {
+        name: numbers.tolist()
+        for name, numbers in answer.variable_suffixes().items()
+        if _is_wanted(name, patterns)
+    }
+    if wanted or with_values:
+        names = ["Value", *wanted]
+        for variable, *numbers in zip(
+            loader.variables, answer.x.tolist(), *wanted.values(), strict=True
+        ):
+            yield "variable", variable, dict(zip(names, numbers, strict=True))
+    if _is_wanted("dual", patterns):
+        for row, dual in zip(loader.constraints, answer.duals.tolist(), strict=True):
+            yield "constraint", row, {"Dual": dual}
+
+
+def _record(loader: Loader, result: Result, patterns: list[str], with_values: bool) -> Any:
+    """What `store_to` and `pyomo solve` read. They take the values from the model."""
     record = ModelSolution()
     record._metadata.update(status=_ending(result)[2], message=result.message)
-    for name, suffix in suffixes(model):
-        if name == "dual" and imports(suffix):
-            record._entry["constraint"].update(
-                (id(row), (row, {"Dual": dual})) for row, dual in suffix.items()
-            )
-    model.solutions.solutions, model.solutions.index = [record], 0
+    for kind, component, numbers in _entries(loader, patterns, with_values):
+        record._entry[kind][id(component)] = component, numbers
+    return record
+
+
+def _keep(model: Any, classic: SolverResults, record: Any, selected: bool) -> None:
+    if not hasattr(model, "solutions"):
+        model.solutions = ModelSolutions(model)
+    if classic.solver.status == SolverStatus.warning:
+        model.solutions.load_from(classic)  # for its warning, which Pyomo's tools filter by text
+    model.solutions.solutions, model.solutions.index = [record], 0 if selected else None
 
 
 def _attach_solution(
-    classic: SolverResults, loader: Loader, result: Result, wanted: set[str]
+    classic: SolverResults, loader: Loader, result: Result, patterns: list[str]
 ) -> None:
     """Put the answer where `model.solutions.load_from` looks for it."""
     solution, symbols = Solution(), SymbolMap()
     solution.status, solution.message = _ending(result)[2], result.message
-    columns = {"Value": loader.answer.x} | {
-        name: numbers
-        for name, numbers in loader.answer.variable_suffixes().items()
-        if name in wanted
-    }
-    tables = [("v", solution.variable, loader.variables, columns)]
-    if "dual" in wanted:
-        tables.append(("c", solution.constraint, loader.constraints, {"Dual": loader.answer.duals}))
-    for prefix, table, components, columns in tables:
-        for index, component in enumerate(components):
-            symbols.addSymbol(component, f"{prefix}{index}")
-            table[f"{prefix}{index}"] = {
-                name: float(numbers[index]) for name, numbers in columns.items()
-            }
+    tables = {"variable": solution.variable, "constraint": solution.constraint}
+    for kind, component, numbers in _entries(loader, patterns, with_values=True):
+        symbol = f"{kind[0]}{len(tables[kind])}"
+        symbols.addSymbol(component, symbol)
+        tables[kind][symbol] = numbers
     solution.symbol_map = symbols  # for pyomo.kernel
     classic.solution.insert(solution)
     classic._smap, classic._smap_id = symbols, id(symbols)

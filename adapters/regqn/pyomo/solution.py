@@ -1,6 +1,6 @@
 """A solve's answer, keyed by the model's components."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
@@ -63,8 +63,16 @@ class Loader(SolutionLoader):
         return values | {"dual": (self.constraints, self.answer.duals)}
 
     def load_import_suffixes(self) -> None:
+        self._fill(suffixes(self._pyomo_model))
+
+    def load_all(self, declared: Iterable[tuple[str, Any]]) -> None:
+        """`load_solution`, for a caller that has the model's suffixes at hand."""
+        self.load_vars()
+        self._fill(declared)
+
+    def _fill(self, declared: Iterable[tuple[str, Any]]) -> None:
         remaining = self.suffix_values()
-        for name, suffix in suffixes(self._pyomo_model):
+        for name, suffix in declared:
             if imports(suffix):
                 suffix.clear()
                 if name in remaining:

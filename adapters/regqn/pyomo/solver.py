@@ -2,14 +2,15 @@
 
 import gc
 import io
-import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime, timezone
+from functools import partial
+from logging import Logger
 from typing import Any, TextIO
 
-import numpy as np
+from pyomo.common.config import ConfigValue
 from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
@@ -21,16 +22,16 @@ from pyomo.contrib.solver.common.util import (
     NoSolutionError,
 )
 from pyomo.core.staleflag import StaleFlagManager
+from pyomo.repn.plugins.nl_writer import NLWriter
 
 from regqn.ampl.keywords import DEFAULT_OPTIONS
 from regqn.pyomo.components import active_components
 from regqn.pyomo.exported import Exported
+from regqn.pyomo.report import Report, incumbent, infeasible_as_given, was_evaluated
 from regqn.pyomo.solution import Loader, suffixes
 from regqn.pyomo.translation import Translation
 from regqn.version import __version__
 from regqn_backend.methods.settings import resolve_options
-from regqn_backend.options.declarations import Options
-from regqn_backend.problem import Problem
 from regqn_backend.result import Result
 from regqn_backend.solve import solve
 from regqn_backend.status import Status
@@ -56,9 +57,12 @@ class Solver(SolverBase):
 
     name = "regqn"
     CONFIG = SolverConfig()
+    # Scripts for Ipopt set these. They have no effect, as no file is written and nothing is run.
+    CONFIG.declare("writer_config", NLWriter.CONFIG())
+    CONFIG.declare("executable", ConfigValue())
 
     def __init__(self, **keywords: Any) -> None:
-        super().__init__(**keywords)
+        super().__init__(**with_plain_tee(keywords))
         self._kept: dict[str, Translation] = {}
         self._warm_start: WarmStart | None = None
 
@@ -73,25 +77,29 @@ class Solver(SolverBase):
         return tuple(int(part) for part in __version__.split(".")[:3])
 
     def solve(self, model: Any, **keywords: Any) -> Results:
-        config = self.config(value=keywords, preserve_implicit=True)
-        results, result = self._run(model, config, config.solver_options.value())
+        started = datetime.now(timezone.utc)
+        config = self.config(value=with_plain_tee(keywords), preserve_implicit=True)
+        report, result = self._run(model, config, config.solver_options.value())
         if config.raise_exception_on_nonoptimal_result and not result.success:
             raise NoOptimalSolutionError(
                 f"{result.message} To get the result all the same, pass"
                 " raise_exception_on_nonoptimal_result=False."
             )
+        results = _results(model, report, result)
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_config, results.timing_info.start_timestamp = config, started
         StaleFlagManager.mark_all_as_stale()
         if config.load_solutions:
-            if results.solution_status is SolutionStatus.noSolution:
-                raise NoSolutionError(result.message)
             if results.termination_condition is TerminationCondition.provenInfeasible:
                 raise NoFeasibleSolutionError(result.message)
-            results.solution_loader.load_solution()
+            if report.loader is None:
+                raise NoSolutionError(result.message)
+            report.loader.load_all(report.suffixes)
         return results
 
-    def _run(self, model: Any, config: Any, given: Mapping[str, Any]) -> tuple[Results, Result]:
-        """Solve, and change nothing in the model."""
-        started, clock = datetime.now(timezone.utc), time.perf_counter()
+    def _run(self, model: Any, config: Any, given: Mapping[str, Any]) -> tuple[Report, Result]:
+        """Solve, and change nothing in the model. `config` gives tee, time_limit and timer."""
+        clock = time.perf_counter()
         given = {name: value for name, value in given.items() if value is not None}
         limit = {} if config.time_limit is None else {"time_limit": config.time_limit}
         options = resolve_options(DEFAULT_OPTIONS | given | limit)
@@ -103,25 +111,48 @@ class Solver(SolverBase):
             translation = self._kept.pop("translation", None)
             if translation is None or not translation.matches(*components):
                 translation = Translation(*components)
-            exported = Exported(suffix for _, suffix in suffixes(model))
-            problem = translation.model.problem(translation.data(exported))
+            declared = list(suffixes(model))
+            data = translation.data(Exported(suffix for _, suffix in declared))
+            contradiction = translation.fixed_outside_bounds(options.constr_viol_tol)
+            problem = None if contradiction else translation.model.problem(data)
         with _timed(timer, "solve"):
             pairs = self._warm_start if options.warm_start else None
-            if pairs is not None and pairs.size != len(problem.start):
+            if pairs is not None and pairs.size != len(data.start):
                 pairs = None
-            result = solve(problem, options, stream=log, warm_start=pairs)
+            if problem is None:
+                result = infeasible_as_given(data, contradiction)
+                log.write(f"{result.message}\n" if options.print_level else "")
+            else:
+                run = partial(solve, options=options, stream=log, warm_start=pairs)
+                result = translation.model.solve(problem, data, run)
         self._kept["translation"] = translation
         self._warm_start = result.warm_start if options.warm_start else None
 
-        results = _results(model, translation, result)
-        if result.status is Status.INFEASIBLE and _violates_a_constant_row(problem, options):
-            results.termination_condition = TerminationCondition.provenInfeasible
-        results.solver_name, results.solver_version = self.name, self.version()
-        results.solver_config, results.solver_log = config, log.getvalue()
-        results.timing_info.start_timestamp = started
-        results.timing_info.wall_time = time.perf_counter() - clock
-        results.timing_info.timer = timer
-        return results, result
+        answer = translation.model.answer(result.solution)
+        loader = Loader(model, translation.variables, translation.constraints, answer)
+        # A limit can end the run before the start is evaluated, and the start is still an answer.
+        failed = result.status is Status.NOT_FINITE and not was_evaluated(result)
+        return Report(
+            loader=None if failed or problem is None else loader,
+            incumbent=None if translation.objective is None else incumbent(result, answer),
+            problem=problem,
+            tolerance=options.constr_viol_tol,
+            suffixes=declared,
+            log=log.getvalue(),
+            timer=timer,
+            seconds=time.perf_counter() - clock,
+        ), result
+
+
+def with_plain_tee(keywords: dict[str, Any]) -> dict[str, Any]:
+    """`tee` may be any truth value, but Pyomo's configuration takes only a bool or streams."""
+    tee = keywords.get("tee", False)
+    parts = tee if isinstance(tee, list | tuple) else [tee]
+    if all(
+        type(part) is bool or hasattr(part, "write") or isinstance(part, Logger) for part in parts
+    ):
+        return keywords
+    return keywords | {"tee": bool(tee)}
 
 
 @contextmanager
@@ -147,40 +178,27 @@ def _collector_paused() -> Iterator[None]:
         gc.enable()
 
 
-def _results(model: Any, translation: Translation, result: Result) -> Results:
-    results, answer = Results(), translation.model.answer(result.solution)
+def _results(model: Any, report: Report, result: Result) -> Results:
+    results = Results()
     results.termination_condition = _CONDITIONS[result.status]
-    results.solution_status = _solution_status(result)
-    if results.solution_status is SolutionStatus.noSolution:
-        results.solution_loader = NoSolutionSolutionLoader(model, result.message)
-    else:
-        variables, constraints = translation.variables, translation.constraints
-        results.solution_loader = Loader(model, variables, constraints, answer)
-    if translation.objective is not None and result.feasible and math.isfinite(answer.objective):
-        results.incumbent_objective = answer.objective
+    if result.status is Status.INFEASIBLE and report.is_proven_infeasible:
+        results.termination_condition = TerminationCondition.provenInfeasible
+    results.solution_status = _solution_status(report, result)
+    results.solution_loader = report.loader or NoSolutionSolutionLoader(model, result.message)
+    results.incumbent_objective, results.solver_log = report.incumbent, report.log
+    results.timing_info.wall_time, results.timing_info.timer = report.seconds, report.timer
     results.extra_info.message = result.message
     results.extra_info.iteration_count = result.iterations
     results.extra_info.evaluation_count = result.counts.objective
     return results
 
 
-def _violates_a_constant_row(problem: Problem, options: Options) -> bool:
-    rows = problem.constraints
-    if rows is None or (simple := rows.simple) is None:
-        return False
-    offsets, lower, upper = simple.offsets, rows.lower[simple.rows], rows.upper[simple.rows]
-    violated = np.maximum(lower - offsets, offsets - upper) > options.constr_viol_tol
-    return bool(np.any(violated & (simple.slopes == 0)))
-
-
-def _solution_status(result: Result) -> SolutionStatus:
+def _solution_status(report: Report, result: Result) -> SolutionStatus:
     if result.success:
         return SolutionStatus.optimal
-    if math.isfinite(result.solution.objective + result.solution.violation):
+    if was_evaluated(result):
         return SolutionStatus.feasible if result.feasible else SolutionStatus.infeasible
-    # A limit can end the run before the start is evaluated, and the start is still an answer.
-    failed = result.status is Status.NOT_FINITE
-    return SolutionStatus.noSolution if failed else SolutionStatus.unknown
+    return SolutionStatus.noSolution if report.loader is None else SolutionStatus.unknown
 
 
 class _Log(io.StringIO):
@@ -192,6 +210,9 @@ class _Log(io.StringIO):
 
     def write(self, text: str) -> int:
         for copy in self._copies:
-            copy.write(text)
+            try:
+                copy.write(text)
+            except UnicodeEncodeError:  # a name in a script that the terminal lacks
+                copy.write(text.encode("ascii", "backslashreplace").decode())
             copy.flush()
         return super().write(text)

@@ -70,6 +70,7 @@ class Translation:
     def data(self, exported: Exported) -> Data:
         """The model's present numbers."""
         exported.refuse_ordered_sets([*self.variables, *self._fixed])
+        _refuse_discrete(self.variables)
         row_bounds = self._row_bounds.copy()
         for row in self._movable_rows:
             owner = self.constraints[row]
@@ -83,6 +84,23 @@ class Translation:
             duals=exported.duals(self.constraints),
             parameters=np.array([_parameter_value(leaf) for leaf in self._parameters]),
             scaling=exported.scaling(self.objective, self.variables, self.constraints),
+        )
+
+    def fixed_outside_bounds(self, tolerance: float) -> str:
+        """A sentence that names a variable fixed where it may not be. Empty if there is none."""
+        if not self._fixed:
+            return ""
+        variables = [each for each in self._fixed if each.is_numeric_type()]
+        lower, upper = _variable_bounds(variables)
+        values = np.array([_parameter_value(each) for each in variables])
+        outside = np.flatnonzero((values < lower - tolerance) | (values > upper + tolerance))
+        if not outside.size:
+            return ""
+        first = outside[0]
+        others = f" So are {outside.size - 1} more." if outside.size > 1 else ""
+        return (
+            f"Variable '{variables[first].name}' is fixed at {values[first]:.12g}, outside its"
+            f" bounds [{lower[first]:.12g}, {upper[first]:.12g}].{others}"
         )
 
     def _definition(self, objective: Any | None, constraints: list[Any]) -> list[Any]:
@@ -121,22 +139,28 @@ def _filled(numbers: Sequence[Any], missing: float) -> Vector:
     return np.array([missing if number is None else number for number in numbers], dtype=float)
 
 
-def _variable_bounds(variables: list[Any]) -> tuple[Vector, Vector]:
-    """Bounds and domains together. A variable with a discrete domain is refused."""
+def _refuse_discrete(variables: list[Any]) -> None:
     for variable in variables:
         if not variable.is_continuous():
             raise InputError(
                 f"Variable '{variable.name}' is integer or otherwise discrete, and regqn solves"
                 " continuous models. Fix it, or apply the transformation core.relax_integer_vars."
             )
+
+
+def _variable_bounds(variables: list[Any]) -> tuple[Vector, Vector]:
+    """Bounds and domains together."""
     # `bounds` would resolve the domain anew for each variable, at ten times the cost.
     lower = _side(variables, [variable._lb for variable in variables], -math.inf)
     upper = _side(variables, [variable._ub for variable in variables], math.inf)
     domains = [getattr(variable, "domain", None) for variable in variables]
-    keys = np.fromiter(map(id, domains), np.uintp, len(domains))
-    _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
-    limits = np.array([_domain_interval(domains[first]) for first in firsts]).reshape(-1, 2)
-    return np.maximum(lower, limits[kinds, 0]), np.minimum(upper, limits[kinds, 1])
+    keys = list(map(id, domains))
+    distinct = dict(zip(keys, domains, strict=True))
+    intervals = {key: _domain_interval(domain) for key, domain in distinct.items()}
+    if len(intervals) == 1:
+        keys = keys[:1]
+    limits = np.array([intervals[key] for key in keys], dtype=float).reshape(-1, 2)
+    return np.maximum(lower, limits[:, 0]), np.minimum(upper, limits[:, 1])
 
 
 def _domain_interval(domain: Any | None) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from pyomo.core import expr as pyomo_expr
 from pyomo.core.expr import numeric_expr
 
 from regqn.expressions.graph import CONSTANT, PARAMETER, VARIABLE, Graph, Node
-from regqn.pyomo.external import ExternalCall, numeric_arguments
+from regqn.pyomo.external import external_call, numeric_arguments
 from regqn_backend.errors import InputError
 
 
@@ -145,7 +145,7 @@ _RULES = {
     numeric_expr.MaxExpression: _reduction(casadi.OP_FMAX),
     numeric_expr.Expr_ifExpression: _Rule(lambda graph, _, operands: graph.select(operands)),
     numeric_expr.ExternalFunctionExpression: _Rule(
-        lambda graph, call, operands: graph.external(ExternalCall(call), operands),
+        lambda graph, call, operands: graph.external(external_call(call), operands),
         numeric_arguments,
     ),
     pyomo_expr.InequalityExpression: _Rule(

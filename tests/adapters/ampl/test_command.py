@@ -1,5 +1,8 @@
 """The `regqn` command, called in this process."""
 
+import io
+import sys
+
 import pyomo.environ as pyo
 import pytest
 
@@ -7,7 +10,7 @@ import regqn
 import regqn_models
 from regqn.command import main
 from regqn_backend.options.declarations import DECLARATIONS
-from support.nl_files import SAMPLE, one_variable, read_sol, write_nl
+from support.nl_files import SAMPLE, as_binary, one_variable, read_sol, write_nl
 from support.pyomo_models import model_of, rosenbrock, solve, with_imports
 
 # Singular or nearly so at their solutions, where the tolerance does not pin the point down.
@@ -39,6 +42,51 @@ def test_the_sol_file(name, tmp_path):
     assert lines[1:11] == ["", "Options", "3", "1", "1", "0", "2", "2", "2", "2"]
     assert [float(line) for line in lines[11:15]] == pytest.approx([-2, 3, 1, -1], abs=1e-5)
     assert lines[15:20] == ["objno 0 0", "suffix 4 2 3 0 0", "rc", "0 0.0", "1 0.0"]
+
+
+@pytest.mark.parametrize(
+    ("first", "expected"), [("g3 0 1 0", "3 0 1 0 2 2 2 2"), ("g2 1 3 0.5", "4 1 3 2 2 2 2 0.5")]
+)
+def test_a_call_as_ampl_makes_it(first, expected, tmp_path, monkeypatch, capsys):
+    (tmp_path / "at1.nl").write_bytes(as_binary(SAMPLE.replace("g3 1 1 0", first)))
+    monkeypatch.setenv("regqn_options", "version print_level 0")
+    assert main(["-e", str(tmp_path / "at1"), "-AMPL"]) == 0
+    assert capsys.readouterr().out == f"regqn {regqn.__version__}\n"
+    lines = (tmp_path / "at1.sol").read_text().splitlines()
+    assert lines[3:11] == expected.split()
+    assert [float(line) for line in lines[11:15]] == pytest.approx([-2, 3, 1, -1], abs=1e-5)
+
+
+@pytest.mark.parametrize(("number", "expected"), [(0, 0.5), (1, 2), (2, -3)])
+def test_objno_picks_the_objective_and_its_sense(number, expected, tmp_path):
+    model = model_of(lambda x, y: (x - 2) ** 2, start=0.5)
+    model.gain = pyo.Objective(expr=-((model.x + 3) ** 2), sense=pyo.maximize)
+    path, _, _ = write_nl(model, tmp_path)
+    assert main([str(path), f"objno={number}"]) == 0
+    lines = path.with_suffix(".sol").read_text().splitlines()
+    assert float(lines[11]) == pytest.approx(expected, abs=1e-5)
+    assert lines[12] == f"objno {number - 1} 0"
+
+
+def test_a_name_that_the_terminal_cannot_show(tmp_path, monkeypatch):
+    (tmp_path / "model.nl").write_text(one_variable("o5 v0 n2", 1))
+    (tmp_path / "model.col").write_text("θ\n", encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
+    assert main([str(tmp_path / "model.nl")]) == 0
+    assert b"\n\\u03b8 " in sys.stdout.buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), RuntimeError("Error in Function: std::bad_alloc")]
+)
+def test_running_out_of_memory(error, tmp_path, monkeypatch, capsys):
+    def exhaust(*arguments):
+        raise error
+
+    (tmp_path / "model.nl").write_text(SAMPLE)
+    monkeypatch.setattr("regqn.expressions.model.SymbolicModel", exhaust)
+    assert main([str(tmp_path / "model.nl")]) == 1
+    assert "out of memory" in capsys.readouterr().err
 
 
 def test_a_person_sees_the_values_by_name(tmp_path, capsys):
@@ -74,6 +122,8 @@ def test_options(environment, words, code, tmp_path, monkeypatch):
         (["model", "toll=1"], 1, "Did you mean 'tol'"),
         (["model", "tol"], 1, "name=value"),
         (["model", "tol", "-1"], 1, "'tol' must be"),
+        (["model", "objno=2"], 1, "'objno' is 2, but the model has 1"),
+        (["model", "objno=-1"], 1, "'objno' must be"),
         (["crossed"], 1, "width"),
     ],
 )

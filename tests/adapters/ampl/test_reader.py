@@ -5,11 +5,13 @@ import random
 import re
 import warnings
 
+import casadi
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 from regqn.ampl.reader import read_nl
+from regqn.expressions import model as expressions
 from regqn_backend.errors import InputError
 from support.nl_files import SAMPLE, one_variable, write_nl
 from support.pyomo_models import model_of, random_model, value_and_slopes
@@ -89,6 +91,20 @@ def test_random_models_as_pyomo_writes_them(seed, tmp_path):
     np.testing.assert_allclose(slacks, expected, atol=1e-10)
 
 
+def test_an_else_if_chain_costs_in_proportion_to_its_length(read, monkeypatch):
+    def operations(length):
+        chain = "".join(f"o35 o23 v0 n{k} o5 o1 v0 n{k} n2 " for k in range(length))
+        problem = read(one_variable(f"{chain}v0", length - 1.25))
+        assert at_start(problem) == (0.25**2, -0.5)
+        x, p = oracles[-1].sx_in()
+        gradient = casadi.gradient(oracles[-1](x, p)[0], x)
+        return casadi.Function("gradient", [x], [gradient]).n_instructions()
+
+    oracles, symbolic = [], expressions.SymbolicModel
+    monkeypatch.setattr(expressions, "SymbolicModel", lambda f: oracles.append(f) or symbolic(f))
+    assert operations(400) < 4.1 * operations(100)
+
+
 def test_any_depth(read):
     assert at_start(read(one_variable("o0 v0 " * 20_000 + "n1", 2))) == (40_001, 20_000)
 
@@ -96,11 +112,13 @@ def test_any_depth(read):
 @pytest.mark.parametrize(
     ("old", "new", "line", "message"),
     [
-        ("g3 1", "b3 1", 1, "binary"),
-        ("g3 1 1 0", "var x;", 1, "the header of a text .nl file"),
+        ("g3 1 1 0", "var x;", 1, "the header of an .nl file"),
         (" 2 2 1 1 0", " 2000000000000 2 1 1 0", 2, "2000000000000 variables are announced"),
         (" 2 2 1 1 0", " 2 -2 1 1 0", 2, "out of range"),
         (" 1 1 0 0 0 0", " 1 1 1 0 0 0", 3, "complementarity"),
+        (" 1 1 0 0 0 0", " 1 1 0 1 0 0", 3, "complementarity"),
+        ("0 0 10", "5 1 1", 42, "the complementarity constraint 'c0'"),
+        ("0 0 10", "00 10", 42, "a code from 0 to 4 and its bounds"),
         (" 0 0 0 1\t", " 0 1 0 1\t", 6, "external"),
         (" 3 2\t", " 4 2\t", 56, "1 of the 4 J entries"),
         ("scaling_factor", "sosno", 12, "'v0' is in an SOS constraint"),

@@ -64,3 +64,15 @@ def test_a_switched_off_term_comes_back():
     model.w.fix(1)
     solve_optimally(model, solver)
     assert model.x.value == pytest.approx(1, abs=1e-5)
+
+
+def test_a_solve_that_succeeds_examines_nothing(monkeypatch):
+    monkeypatch.delattr("regqn.expressions.model._evaluate_start")
+    solve_optimally(with_fixed_w(lambda w, x: w * x))
+
+
+def test_only_the_first_solve_stumbles_over_a_switched_off_term(capsys):
+    model, solver = with_fixed_w(lambda w, x: pyo.sqrt(w * x)), pyo.SolverFactory("regqn")
+    solve_optimally(model, solver)
+    solve_optimally(model, solver, tee=True)
+    assert "NaN" not in capsys.readouterr().out

@@ -8,7 +8,7 @@ import pyomo.kernel as kernel
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 
 from regqn.ampl.solution import CODES
 from regqn.pyomo import solver as solver_module
@@ -101,6 +101,78 @@ def test_tee_and_logfile(capsys, tmp_path):
     assert "iter" in shown and "Solved" in shown and shown == log.read_text()
     solver.solve(rosenbrock())
     assert capsys.readouterr().out == ""
+
+
+@pytest.mark.parametrize("factory", [pyo.SolverFactory, NewFactory])
+@pytest.mark.parametrize("tee", [1, 0, None, 2, "yes", ""])
+def test_tee_is_any_truth_value(factory, tee, capsys):
+    factory("regqn").solve(priced(), tee=tee)
+    assert ("Solved" in capsys.readouterr().out) == bool(tee)
+
+
+def test_a_name_that_the_terminal_cannot_show():
+    model, terminal = model_of(), io.TextIOWrapper(io.BytesIO(), encoding="ascii")
+    model.add_component("θ", pyo.Objective(expr=pyo.log(-1 - model.x**2)))
+    solve(model, tee=terminal)
+    assert b"\\u03b8" in terminal.buffer.getvalue()
+
+
+def test_the_writers_keywords_and_configuration():
+    model, solver = priced(), pyo.SolverFactory("regqn", writer_config={"scale_model": False})
+    solver.config.writer_config["linear_presolve"] = True
+    solve_optimally(model, solver, show_section_timing=False, column_order=[model.y], select=0)
+    NewFactory("regqn").solve(model, writer_config={"linear_presolve": False})
+    with pytest.raises(ValueError, match="presolv"):
+        solver.solve(model, writer_config={"presolv": True})
+
+
+def test_a_solution_that_is_selected_later():
+    model = priced()
+    with pytest.raises(ValueError, match="select must be"):
+        solve(model, select=1)
+    solve_optimally(model, select=None)
+    assert (model.x.value, len(model.dual)) == (0, 0)
+    model.solutions.select(0)
+    found = model.x.value, model.dual[model.row], model.rc[model.x]
+    assert found == pytest.approx((1, 2, -6), abs=1e-5)
+
+
+@pytest.mark.parametrize("load", [False, True])
+@pytest.mark.parametrize(
+    ("asked", "declared", "expected"),
+    [
+        ([".*"], "other", {"rc", "ipopt_zL_out", "ipopt_zU_out"}),
+        (["ipopt_zU", "("], "other", {"ipopt_zU_out"}),
+        (None, "rc", {"rc"}),
+        (None, "other", set()),
+    ],
+)
+def test_reduced_costs_reach_the_results(load, asked, declared, expected):
+    model = with_imports(model_of(lambda x, y: (x - 3) ** 2, 0, (0, 1)), declared)
+    results = solve_optimally(model, suffixes=asked, load_solutions=load)
+    if load:
+        model.solutions.store_to(results)
+    entry = results.solution(0).variable["x" if load else "v0"]
+    assert set(entry) == {"Value", *expected}
+    assert all(entry[name] == pytest.approx(-4) for name in expected - {"ipopt_zL_out"})
+
+
+@pytest.mark.parametrize(
+    "limit", [lambda y: y.setub(1), lambda y: setattr(y, "domain", pyo.Binary)]
+)
+def test_a_variable_fixed_outside_its_bounds_is_infeasible(limit):
+    model, solver = model_of(lambda x, y: (x - y) ** 2), pyo.SolverFactory("regqn")
+    limit(model.y)
+    model.y.fix(1 + 1e-12, skip_validation=True)
+    solve_optimally(model, solver)
+    model.x.value = None
+    model.y.fix(5, skip_validation=True)
+    results = solver.solve(model).solver
+    assert results.termination_condition == Condition.infeasible
+    assert "'y' is fixed at 5" in results.message
+    with pytest.raises(NoFeasibleSolutionError, match="'y' is fixed at 5"):
+        NewFactory("regqn").solve(model, raise_exception_on_nonoptimal_result=False)
+    assert model.x.value is None
 
 
 def test_results_can_be_stored_and_pickled():

@@ -1,0 +1,61 @@
+"""What a solve found, before either of Pyomo's interfaces puts it in its own kind of results."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from regqn.expressions.model import Answer, Data
+from regqn.pyomo.solution import Loader
+from regqn_backend.problem import Problem
+from regqn_backend.result import Counts, Result, Solution
+from regqn_backend.status import Status
+
+
+@dataclass(frozen=True)
+class Report:
+    loader: Loader | None  # None if there is no point to load
+    incumbent: float | None  # the objective, at a feasible point
+    problem: Problem | None  # None if the model is infeasible on its face
+    tolerance: float  # for the constraints
+    suffixes: list[tuple[str, Any]]  # the model's, as finding them takes a walk over its blocks
+    log: str
+    timer: Any
+    seconds: float
+
+    @property
+    def is_proven_infeasible(self) -> bool:
+        """Whether something with no free variable in it is violated."""
+        if self.problem is None:
+            return True
+        rows = self.problem.constraints
+        if rows is None or (simple := rows.simple) is None:
+            return False
+        offsets, lower, upper = simple.offsets, rows.lower[simple.rows], rows.upper[simple.rows]
+        violated = np.maximum(lower - offsets, offsets - upper) > self.tolerance
+        return bool(np.any(violated & (simple.slopes == 0)))
+
+
+def was_evaluated(result: Result) -> bool:
+    return math.isfinite(result.solution.objective + result.solution.violation)
+
+
+def incumbent(result: Result, answer: Answer) -> float | None:
+    return answer.objective if result.feasible and math.isfinite(answer.objective) else None
+
+
+def infeasible_as_given(data: Data, cause: str) -> Result:
+    """The result for a model that no values of its free variables can mend."""
+    unknown, rows = np.full(len(data.start), np.nan), np.full(len(data.constraint_lower), np.nan)
+    solution = Solution(data.start, math.nan, unknown, unknown, math.nan, math.inf, rows, rows)
+    message = f"Infeasible: {cause} Change the value or the bounds, or unfix the variable."
+    return Result(
+        Status.INFEASIBLE,
+        message,
+        solution,
+        feasible=False,
+        iterations=0,
+        counts=Counts(),
+        seconds=0.0,
+    )
