@@ -57,12 +57,16 @@ class Solver(SolverBase):
 
     name = "regqn"
     CONFIG = SolverConfig()
-    # Scripts for Ipopt set these. They have no effect, as no file is written and nothing is run.
-    CONFIG.declare("writer_config", NLWriter.CONFIG())
-    CONFIG.declare("executable", ConfigValue())
 
     def __init__(self, **keywords: Any) -> None:
-        super().__init__(**with_plain_tee(keywords))
+        super().__init__(name=keywords.pop("name", self.name))
+        # Scripts for Ipopt set these, to no effect. They stay out of CONFIG, where Pyomo's tools
+        # would read them as a promise that the model is presolved.
+        for name, entry in (("writer_config", NLWriter.CONFIG()), ("executable", ConfigValue())):
+            if name not in self.config:
+                self.config.declare(name, entry)
+        for name, setting in with_plain_tee(keywords).items():
+            self.config[name] = setting
         self._kept: dict[str, Translation] = {}
         self._warm_start: WarmStart | None = None
 

@@ -9,7 +9,6 @@ import unittest
 import warnings
 
 import pytest
-from pyomo.common.config import ConfigDict
 from pyomo.opt.base.solvers import LegacySolverFactory
 
 from regqn.pyomo.classic import ClassicSolver
@@ -28,13 +27,6 @@ CASES = [
 ]
 
 
-class WithWriterConfig(Solver):
-    """One test sets an option of the .nl writer, whatever the solver."""
-
-    CONFIG = Solver.CONFIG()
-    CONFIG.declare("writer_config", ConfigDict(implicit=True))
-
-
 def test_the_suite_was_found():
     assert len(CASES) >= 45
 
@@ -45,7 +37,5 @@ def test_case(case, function, monkeypatch):
     monkeypatch.setattr(suite, "dual_solvers", [("regqn", Solver)], raising=False)
     monkeypatch.setattr(suite, "Ipopt", Solver)
     monkeypatch.setitem(LegacySolverFactory._cls, "regqn_v2", ClassicSolver)
-    source = inspect.getsource(function)
-    padded = "writer_config" in source and "nl_solvers_set" not in source
-    arguments = ["regqn", WithWriterConfig if padded else Solver, False]
+    arguments = ["regqn", Solver, False]
     function(case(), *arguments[: len(inspect.signature(function).parameters) - 1])
