@@ -7,6 +7,10 @@ from regqn_backend.auto.step import MetricStep
 from regqn_backend.controls.wolfe import WolfeControl
 from regqn_backend.loop import Setup, Strategy
 
+# The first trial's length is a guess. One that gains less than this share of what the slope
+# promises may have crossed a ridge into another basin. The minimum of a parabola gains a half.
+OPENING_DECREASE = 0.25
+
 AUTO_DEFAULTS = {
     "memory": 10,
     "nonmonotone": 8,
@@ -23,7 +27,7 @@ AUTO_DEFAULTS = {
 def auto_strategy(setup: Setup) -> Strategy:
     selection = MetricSelection(setup.size)
     step = MetricStep(setup, selection)
-    search = WolfeControl(rounding_rule=setup.options.rounding_rule)
+    search = WolfeControl(OPENING_DECREASE, rounding_rule=setup.options.rounding_rule)
     return Strategy(
         step,
         AdaptiveRegularization(setup.options, step),

@@ -15,7 +15,7 @@ from regqn_backend.steps.active_set import project_proposal
 REACH = 0.5  # the first trial changes no variable by more than this share of its size
 MIN_SPREAD = 1.5  # of log|x|, below which the start tells nothing of units
 MAX_SPREAD_LEFT = 0.7  # the share of log|g|'s spread that may remain in the guessed units
-MAX_UNIT = 1e6  # relative to the geometric mean
+MAX_UNIT = 1e12  # relative to the geometric mean
 
 
 class OpeningStep(Step):

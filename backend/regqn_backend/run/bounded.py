@@ -12,13 +12,13 @@ from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.derivative_check import check_gradient
 from regqn_backend.evaluation.evaluator import Evaluator
-from regqn_backend.evaluation.noise import SmoothedOracle, measure_noise, noise_level
+from regqn_backend.evaluation.noise import noise_level
 from regqn_backend.evaluation.point import Oracle, Point
-from regqn_backend.linear.vectors import all_finite
-from regqn_backend.loop import Move, Setup, Strategy
+from regqn_backend.linear.vectors import all_finite, largest, norm
+from regqn_backend.loop import Move, Setup
 from regqn_backend.methods import build_strategy
 from regqn_backend.options.declarations import Options
-from regqn_backend.problem import Names, Problem
+from regqn_backend.problem import Names, Problem, Vector
 from regqn_backend.result import Outcome, Solution
 from regqn_backend.run.descent import Descent
 from regqn_backend.run.diagnosis import check_last_step, diagnose_stall
@@ -27,15 +27,20 @@ from regqn_backend.run.driver import Driver, value_margin
 from regqn_backend.run.gradient_terms import GradientTerms
 from regqn_backend.run.iterate import Iterate, Stride
 from regqn_backend.run.monitor import Monitor
+from regqn_backend.run.noise_watch import NoiseWatch
+from regqn_backend.run.saddles import leave_saddle
 from regqn_backend.run.stagnation import PATIENCE
 from regqn_backend.run.start import describe_unusable, nudge_start
 from regqn_backend.run.stopping import OptimalityTest
+from regqn_backend.run.units import units_of_start, units_of_terms
 from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
 
 FIRST_AUDIT = 256  # a long descent has its gradient checked at this step and each doubling
 PATIENCE_WITH_DIFFERENCES = 20  # an iteration costs n evaluations or more
-ERROR_BAND = 4.0  # deviations of its noise by which a derivative may be off
+LEAST_BLAME = 1e-4  # a strict tol is no reason to blame a gradient for less than the default does
+MAX_POLISH = 5  # superlinear convergence doubles the digits in as many steps
+POLISH_TRIALS = 2  # a step that needs more evaluations is not cheap
 
 
 def run_bounded(
@@ -47,7 +52,7 @@ def run_bounded(
     warm_start: WarmStart | None,
 ) -> Outcome:
     setup = Setup(problem.start.size, options, evaluator, box)
-    strategy = _strategy(setup, warm_start)  # first, as it may refuse the storage
+    build_strategy(setup)  # a method that cannot run says so before anything is evaluated
     start = evaluator.evaluate(box.project(problem.start.copy()) if box.bounded else problem.start)
     try:
         start = nudge_start(evaluator, start, box)
@@ -58,9 +63,8 @@ def run_bounded(
             check_gradient(evaluator.sample, start, box, problem.names)
     except StopSolve as stop:
         solution = _solution(_lowest(evaluator, start, 0.0, stop.status), box, options)
-        return Outcome(stop.status, stop.detail, solution, strategy.step.save())
-    search = BoundedSearch(setup, evaluator, problem.names, strategy, start)
-    del strategy  # a restart frees the old store before it makes a new one
+        return Outcome(stop.status, stop.detail, solution, warm_start)
+    search = BoundedSearch(setup, evaluator, problem.names, start, warm_start)
     return Driver(search, options, monitor).run()
 
 
@@ -84,7 +88,12 @@ class BoundedSearch:
     """The `Search` that descends by one of the table's methods."""
 
     def __init__(
-        self, setup: Setup, evaluator: Evaluator, names: Names, strategy: Strategy, start: Point
+        self,
+        setup: Setup,
+        evaluator: Evaluator,
+        names: Names,
+        start: Point,
+        pairs: WarmStart | None,
     ) -> None:
         self.box, self.names = setup.box, names
         self.oracle: Oracle = evaluator
@@ -92,13 +101,17 @@ class BoundedSearch:
         self._evaluator, self._differences = evaluator, evaluator.differences
         self._terms = GradientTerms(evaluator, setup.box)
         self._patience = PATIENCE if self._differences is None else PATIENCE_WITH_DIFFERENCES
-        self._descent = Descent(strategy, evaluator, start, self._patience)
+        self._has_extras = setup.options.method == "auto"  # the others stay as published
+        units = units_of_start(start, setup.box) if self._has_extras and pairs is None else None
+        self._descent = Descent(setup, start, self._patience, pairs, units=units)
         self._noise = 0.0  # of the values, once `refine` has measured it
         self.start = self._latest = self._best = self._judge(start)
         self.test = OptimalityTest(setup.options, setup.box, self.start)
+        self._noise_watch = NoiseWatch(evaluator, setup.box, self.test.sizes, setup.options.tol)
 
     def descend(self, point: Iterate) -> Iterator[Iterate]:
         descent, differences = self._descent, self._differences
+        watches_noise = self._has_extras and differences is None
         for move in descent:
             point = self._advance(point, move)
             yield point
@@ -108,35 +121,68 @@ class BoundedSearch:
             if differences and differences.are_outgrown(point.x, length, point.optimality):
                 self._best = point
                 return
-            if descent.stagnation.has_set_in(point.objective.value, point.optimality):
-                break
-        descent.stalled = True
+            if watches_noise and (measured := self._noise_watch.check(point, descent)):
+                self._best = measured
+                return
 
     def confirm(self, point: Iterate) -> None:
         """A wrong gradient can vanish or crawl. A limit that cuts this check short is ignored."""
         descent = self._descent
-        if self._differences or descent.smoothed or descent.move is None:
+        if self._differences or descent.is_smoothed or descent.move is None:
             return
-        before, tolerance = descent.previous_value, self._options.tol
+        floor = 100 * self._options.tol  # a smaller error would hardly move the answer
+        if not self.test.tolerances.tol_is_firm:
+            terms = point.terms(self.test.sizes.at(point.x), np.zeros_like(point.x))
+            floor *= min(1.0, max(largest(self.start.gradient), largest(terms)))
+        else:
+            floor = max(floor, LEAST_BLAME)
+        before = descent.previous_value
         try:
-            check_last_step(self._evaluator, before, descent.move, self.box, self.names, tolerance)
+            check_last_step(self._evaluator, before, descent.move, self.box, self.names, floor)
         except StopSolve as stop:
             if stop.status is Status.WRONG_GRADIENT:
                 raise
 
     def polish(self, point: Iterate) -> Iterator[Iterate]:
-        yield from ()
+        """The descent simply goes on. A given `tol` says what is wanted, so it is not outdone."""
+        if not self._has_extras or self.test.tolerances.tol_is_firm or point.error is not None:
+            return
+        descent, sizes, least = self._descent, self.test.sizes.at(point.x), point.optimality
+        for _ in range(MAX_POLISH):
+            if not descent.promises_digits(sizes):
+                return
+            with self._evaluator.budget(POLISH_TRIALS):
+                move = next(descent, None)
+            if move is None:
+                return
+            point = self._advance(point, move)
+            if point.optimality < least:
+                least = point.optimality
+                yield point
 
     def escape(self, point: Iterate) -> Iterate | None:
-        return None
+        if not (self._has_extras and self._options.probes):
+            return None
+        x, box, sizes = point.x, self.box, self.test.sizes.extents()
+        if point.differenced:  # their errors make a variable drift from 0, which gives it no size
+            sizes = np.maximum(sizes, 1.0)
+        error = 0.0 if point.error is None else point.error
+        unpressed = np.abs(point.gradient) <= error  # a bound does not hold such a variable
+        free = (box.free(x, point.gradient) | unpressed) & (box.lower < box.upper)
+        lower = leave_saddle(self._evaluator, box, point.objective, self.start.x, free, sizes)
+        if lower is None:
+            return None
+        self._restart(lower, units=self._descent.units)
+        self._latest = self._best = self._judge(lower, Stride(norm(lower.x - x), 0.0))
+        return self._latest
 
     def refine(self, point: Iterate) -> Iterate:
         evaluator, objective = self._evaluator, point.objective
         self._terms.forget()
         if self._differences is None:
-            sizes = self.test.sizes.at(point.x)
-            self._noise, deviations = measure_noise(evaluator, objective, sizes, self.box)
-            point = replace(point, error=ERROR_BAND * deviations, noise=self._noise)
+            if point.error is None:
+                point = self._noise_watch.measure(point)
+            self._noise = point.noise
         else:
             objective = evaluator.calibrate(objective, self.test.targets(point) / 10)
             if not objective.is_usable():
@@ -150,22 +196,25 @@ class BoundedSearch:
     def recover(self, point: Iterate) -> Iterate:
         """A fresh control, on values that are smoothed within their noise."""
         evaluator, objective = self._evaluator, point.objective
-        if self._differences is None:
-            if not self._descent.smoothed:
-                self.diagnose(point)  # smoothing would hide a wrong gradient
+        if self._differences is None and self._descent.stalled:
+            self.diagnose(point)  # first, as smoothing would hide a wrong gradient
             self._noise = noise_level(evaluator.sample, point.x, objective.value, self.box)
-        # The pairs carry over, unless a stall has filled them with noise.
-        pairs = None if self._descent.stalled else self.save()
-        self._restart(SmoothedOracle(evaluator, objective, self._noise), objective, pairs)
+        if self._descent.stalled:  # then the pairs are full of noise
+            self._restart(objective, None, self._noise, self._measure_units(point))
+        else:
+            self._restart(objective, self.save(), self._noise, self._descent.units)
         return point
 
     def retreat(self, runaway: Runaway) -> Iterate:
         raise StopSolve(runaway.status, runaway.detail)
 
     def diagnose(self, point: Iterate) -> None:
-        error = self._differences.error if self._differences else None
-        if self._differences or not self._descent.smoothed:
-            diagnose_stall(self._evaluator, point.objective, self.box, self.names, error)
+        differences, objective = self._differences, point.objective
+        if differences:
+            diagnose_stall(self._evaluator, objective, self.box, self.names, differences.error)
+        elif self._descent.stalled:  # or else noise has ended it, and is the cause
+            noise = 0.0 if point.error is None else largest(point.error)
+            diagnose_stall(self._evaluator, objective, self.box, self.names, noise=noise)
 
     def best(self, status: Status) -> Iterate:
         if status is Status.STOPPED:
@@ -180,18 +229,37 @@ class BoundedSearch:
         return _solution(point.objective, self.box, self._options)
 
     def save(self) -> WarmStart | None:
-        return self._descent.strategy.step.save()
+        return self._descent.save()
 
-    def _restart(self, oracle: Oracle, start: Point, pairs: WarmStart | None) -> None:
+    def _measure_units(self, point: Iterate) -> Vector | None:
+        """A stall often comes of uneven units."""
+        if not self._has_extras:
+            return None
+        sizes = self.test.sizes.extents()
+        terms = GradientTerms(self._evaluator, self.box)
+        everything = np.full_like(sizes, np.inf)
+        return units_of_terms(terms.estimate(point.objective, None, sizes, everything), sizes)
+
+    def _restart(
+        self,
+        start: Point,
+        pairs: WarmStart | None = None,
+        noise: float | None = None,
+        units: Vector | None = None,
+    ) -> None:
         del self._descent  # the old store goes before the new one comes
-        strategy = _strategy(replace(self._setup, oracle=oracle), pairs)
-        self._descent = Descent(strategy, oracle, start, self._patience)
+        self._descent = Descent(self._setup, start, self._patience, pairs, noise, units)
 
     def _judge(
-        self, point: Point, stride: Stride | None = None, previous: Point | None = None
+        self,
+        point: Point,
+        stride: Stride | None = None,
+        previous: Point | None = None,
+        optimality: float | None = None,
     ) -> Iterate:
         gradient = point.gradient
-        optimality = self.box.optimality(point.x, gradient)
+        if optimality is None:
+            optimality = self.box.optimality(point.x, gradient)
         # Far from a solution the test needs no terms, and the previous point can be freed.
         near = optimality <= self._options.tol
         terms = partial(self._terms.estimate, point, previous if near else None)
@@ -202,20 +270,14 @@ class BoundedSearch:
 
     def _advance(self, origin: Iterate, move: Move) -> Iterate:
         stride = Stride(move.proposal.length, move.parameter)
-        point = self._latest = self._judge(move.point, stride, origin.objective)
-        self._descent.optimalities.append(point.optimality)
+        point = self._latest = self._judge(
+            move.point, stride, origin.objective, self._descent.optimality
+        )
         # Where rounding hides which value is lower, the smaller gradient decides.
         margin, gain = value_margin(point), self._best.objective.value - move.point.value
         if gain > margin or (gain >= -margin and point.optimality < self._best.optimality):
             self._best = point
         return point
-
-
-def _strategy(setup: Setup, pairs: WarmStart | None) -> Strategy:
-    strategy = build_strategy(setup)
-    if pairs is not None and strategy.step.restore(pairs):
-        strategy.opening = None
-    return strategy
 
 
 def _lowest(evaluator: Evaluator, best: Point, margin: float, status: Status) -> Point:

@@ -20,12 +20,18 @@ BLAME_TOLERANCE = 1e-2  # a gradient with less error than this would not have st
 
 
 def diagnose_stall(
-    oracle: Oracle, point: Point, box: Box, names: Names, difference_error: float | None = None
+    oracle: Oracle,
+    point: Point,
+    box: Box,
+    names: Names,
+    difference_error: float | None = None,
+    noise: float = 0.0,
 ) -> None:
     """Stops the solve if the cause is the edge of the domain, a kink or a wrong gradient.
 
     If it returns, what is left is rounding or noise. Give `difference_error` if the gradient comes
-    from differences, and so cannot be the user's mistake.
+    from differences, and so cannot be the user's mistake; and `noise` if an exact one is known to
+    be off by that much.
     """
     downhill = -box.free_gradient(point.x, point.gradient)
     if not downhill.any():
@@ -34,10 +40,10 @@ def diagnose_stall(
     probes = [oracle.evaluate(box.project(point.x + length * direction)) for length in DISTANCES]
     usable = [probe.is_usable() for probe in probes]
     if all(usable):
-        least = box.optimality(point.x, point.gradient) / 2 + 10 * (difference_error or 0.0)
+        least = box.optimality(point.x, point.gradient) / 2 + 10 * (difference_error or noise)
         _check_kink([point, *probes], least, names)
     if difference_error is None:
-        _check_direction(oracle, point, direction, box, names)
+        _check_direction(oracle, point, direction, box, names, noise)
     # A pair of probes, as one alone may be a passing failure.
     for index, pair in enumerate(pairwise(usable)):
         if not any(pair):
@@ -45,15 +51,15 @@ def diagnose_stall(
 
 
 def check_last_step(
-    oracle: Oracle, previous_value: float, move: Move, box: Box, names: Names, tolerance: float
+    oracle: Oracle, previous_value: float, move: Move, box: Box, names: Names, floor: float
 ) -> None:
     """Stops the solve if the values deny that the gradient has vanished at the end of a step.
 
-    It evaluates nothing if the step's decrease agrees with the trapezoidal rule.
+    It evaluates nothing if the step's decrease agrees with the trapezoidal rule. An error in
+    the gradient below `floor` is let pass.
     """
     point, proposal = move.point, move.proposal
     expected = (proposal.slope + dot(point.gradient, proposal.step)) / 2
-    floor = max(100 * tolerance, 1e-4)
     allowed = abs(expected) / 2 + floor * proposal.length + ROUNDING_LEVEL * abs(point.value)
     if abs(point.value - previous_value - expected) > allowed:
         # Backward, as that side is known to lie in the box and in the domain.

@@ -32,11 +32,14 @@ class GradientTerms:
         terms = np.abs(point.gradient)
         if previous is not None:
             share = largest((point.x - previous.x) / sizes)
-            if 0 < share <= NEARBY:
-                terms += np.abs(point.gradient - previous.gradient) / share
+            if share <= NEARBY:  # over a very short step, a kink would look like huge curvature
+                terms += np.abs(point.gradient - previous.gradient) / max(share, PROBE)
+        moved = self._probed is None or largest((point.x - self._probed) / sizes) > NEARBY
+        if self._measured and not moved:
+            terms = np.maximum(terms, self._measured[0])
         if (terms >= enough).all():
             return terms
-        if self._probed is None or largest((point.x - self._probed) / sizes) > NEARBY:
+        if moved:
             if self._is_hopeless(enough):
                 return terms
             self._probed, self._measured = point.x, []

@@ -35,7 +35,7 @@ class Standard(NamedTuple):
 STRICT = Standard(1e-7, 0.0, 0.0)
 SETTLED = Standard(1e-7, 4 * EPSILON, 0.0)  # x itself is rounded, so no step could do better
 STALLED = Standard(1e-7, 100 * EPSILON, 2.0)  # a long sum loses two more digits
-EXHAUSTED = Standard(1e-5, 100 * EPSILON, 2.0)  # restarts have not helped either
+EXHAUSTED = Standard(1e-6, 100 * EPSILON, 2.0)  # restarts have not helped either
 
 SHORT_STEP = 1e-9  # of the largest variable: only after such a step can rounding be the obstacle
 # At a degenerate minimum the terms vanish with the gradient, and so do those of a multiplier that
@@ -140,7 +140,8 @@ class OptimalityTest:
         if standard.rounding:
             enough = np.where(residuals > tolerance, residuals / standard.rounding, enough)
         terms = _finite(point.terms(sizes, enough))
-        vanished = np.maximum(vanished, VANISHED * largest(terms * sizes) / self.sizes.extents())
+        reach = np.maximum(self.sizes.extents(), 1.0)  # a small one may not have moved yet
+        vanished = np.maximum(vanished, VANISHED * largest(terms * sizes) / reach)
         limits = np.minimum(tolerance, np.maximum(standard.relative * terms, vanished))
         limits = np.maximum(limits, standard.rounding * terms)
         if standard.noise and point.error is not None:
