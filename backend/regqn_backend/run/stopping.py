@@ -174,7 +174,7 @@ class OptimalityTest:
         """Each multiplier times its gap."""
         x, gradient, box = point.x, point.gradient, self._box
         multipliers = box.multipliers(x, gradient, self._options.tol)
-        products = np.where(multipliers == 0, 0.0, multipliers * box.gaps(x, gradient))
+        products = multipliers * np.where(multipliers == 0, 0.0, box.gaps(x, gradient))
         if point.rows:
             products = np.r_[products, point.rows.multipliers * point.rows.gaps]
         return np.abs(products)
