@@ -152,6 +152,12 @@ def test_output_file_ends_as_parmest_expects(tmp_path):
     assert seconds == pytest.approx(result.seconds, abs=2e-3)
 
 
+def test_output_file_counts_a_move_into_the_bounds(tmp_path):
+    problem = Problem(np.zeros(1), Objective(np.sum, np.ones_like), lower=np.ones(1))
+    assert solve(problem, resolve_options({"output_file": tmp_path / "log"})).iterations == 0
+    assert "Number of Iterations....: 1" in (tmp_path / "log").read_text()
+
+
 def test_huge_bounds_are_none_unless_the_whole_range_is_huge():
     lower, upper = np.array([-1e20, -9e19, 6e23, -1e30]), np.array([1e25, 9e19, 6e23, -1e22])
     rows = Constraints(lower, upper, lambda x: x)

@@ -5,6 +5,8 @@ import os
 from dataclasses import replace
 from typing import TextIO
 
+import numpy as np
+
 from regqn_backend.errors import InputError
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
@@ -22,7 +24,7 @@ class _LogWithFile(Log):
         self._file = file = _File(options.output_file, options.file_append)
         self._file_log = Log(problem, replace(options, print_level=options.file_print_level), file)
         self._file_level = options.file_print_level
-        self._sign = -1.0 if problem.negated else 1.0
+        self._problem = problem
         self._tables = [self._file_log.iteration] if self._file_log.shows_table else []
         if self.shows_table:
             self._tables.append(super().iteration)
@@ -40,18 +42,21 @@ class _LogWithFile(Log):
         super().summary(result)
         self._file_log.summary(result)
         if self._file_level:
-            self._file.write(_closing_lines(result, self._sign))
+            self._file.write(_closing_lines(self._problem, result))
 
 
-def _closing_lines(result: Result, sign: float) -> str:
+def _closing_lines(problem: Problem, result: Result) -> str:
     """The end of Ipopt's log, which parmest and IDAES search this file for."""
     solution, evaluating = result.solution, result.counts.seconds
     solving = result.seconds - evaluating
+    objective = -solution.objective if problem.negated else solution.objective
+    # Rows that are bounds are met before the first step. Ipopt counts one, and IDAES divides by it.
+    iterations = result.iterations or int(np.any(solution.x != problem.start))
     return (
         "\niter    objective    inf_pr   inf_du lg(mu)  ||d||  lg(rg) alpha_du alpha_pr  ls\n"
-        f"{result.iterations:4d} {sign * solution.objective:14.7e} {solution.violation:8.2e}"
+        f"{iterations:4d} {objective:14.7e} {solution.violation:8.2e}"
         f" {solution.optimality:8.2e}      -      -       -        -        -   -\n\n"
-        f"Number of Iterations....: {result.iterations}\n"
+        f"Number of Iterations....: {iterations}\n"
         f"Total CPU secs in IPOPT (w/o function evaluations)   = {solving:.3f}\n"
         f"Total CPU secs in NLP function evaluations           = {evaluating:.3f}\n"
     )
