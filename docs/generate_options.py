@@ -11,17 +11,9 @@ TEMPLATE = """\
 
 # Options
 
-An option means the same in every interface.
-
-| interface | how to set one |
-| --- | --- |
-| [Pyomo](pyomo.md) | `solver.solve(model, options={{"tol": 1e-8}})` |
-| [CasADi](casadi.md) | `nlpsol("s", "regqn", nlp, {{"regqn": {{"tol": 1e-8}}}})` |
-| [SciPy](scipy.md) | `regqn.minimize(fun, x0, options={{"tol": 1e-8}})` |
-| [Command line](command-line.md) | `regqn model.nl tol=1e-8` |
-
-Text such as `"1e-8"` or `"yes"` is converted. An unknown name is an error that suggests the nearest
-one. The names of Ipopt and L-BFGS-B [are understood too](migrating.md).
+An option means the same in [Pyomo](pyomo.md), [CasADi](casadi.md), [SciPy](scipy.md) and on the
+[command line](command-line.md). Text such as `"1e-8"` or `"yes"` is converted. An unknown name is
+an error. The names of Ipopt and L-BFGS-B [are understood too](migrating.md).
 
 ## For every method
 

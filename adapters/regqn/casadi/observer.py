@@ -1,16 +1,17 @@
-"""Follows one solve: the `iterations` of `stats()`, and the user's `iteration_callback`."""
+"""Follows one solve: what `stats()` tells of it, and the user's `iteration_callback`."""
 
 import warnings
 from array import array
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from time import perf_counter
+from typing import Any
 
 import casadi
 import numpy as np
 
 from regqn.casadi.buffer import restore_interrupt
-from regqn_backend.problem import Indices, Vector
+from regqn_backend.problem import Indices, Problem, Vector
 from regqn_backend.result import Progress, Solution
 
 # Ipopt's keys, and the attribute of `Progress` behind each.
@@ -72,7 +73,24 @@ class Observer:
         self.history = array("d")  # a row an iteration
         self.calls = 0
         self.seconds = 0.0
+        self.hessian_calls = 0
+        self.hessian_seconds = 0.0
         self._callback = callback
+
+    def counting_hessians(self, problem: Problem) -> Problem:
+        """The backend counts the calls of every other function."""
+        second_order = problem.second_order
+        if second_order is None or (matrix := second_order.matrix) is None:
+            return problem
+
+        def counted(x: Vector, weight: float, multipliers: Vector) -> Any:
+            began = perf_counter()
+            hessian = matrix(x, weight, multipliers)
+            self.hessian_calls += 1
+            self.hessian_seconds += perf_counter() - began
+            return hessian
+
+        return replace(problem, second_order=replace(second_order, matrix=counted))
 
     def __call__(self, progress: Progress) -> bool:
         self.history.extend(_row_of(progress))

@@ -92,6 +92,7 @@ class Solver:
             names=self._names,
         )
         observer = Observer(self._callback)
+        problem = observer.counting_hessians(problem)
         warm_start = self._warm_starts.get(memory)
         result = solve(problem, self._options, callback=observer, warm_start=warm_start)
         if self._options.warm_start and result.warm_start is not None:
@@ -148,6 +149,7 @@ def _answer(
             ("nlp_grad_f", counts.gradient, counts.objective_seconds),
             ("nlp_g", counts.constraints, 0.0),
             ("nlp_jac_g", counts.jacobian, counts.constraint_seconds),
+            ("nlp_hess_l", observer.hessian_calls, observer.hessian_seconds),
             ("callback_fun", observer.calls, observer.seconds),
         ],
         history=observer.history.tobytes(),

@@ -158,6 +158,18 @@ def test_a_misshapen_function_is_refused(name, function):
         quiet_solver(NLP, {name: function})
 
 
+def test_an_empty_function_is_refused():
+    with pytest.raises(RuntimeError, match="given for 'jac_g' is not a function"):
+        quiet_solver(NLP, {"jac_g": ca.Function()})
+
+
+def test_statistics_have_all_of_ipopts_keys():
+    ours, theirs = quiet_solver(NLP), ca.nlpsol("peer", "ipopt", NLP, IPOPT)
+    ours(**DATA), theirs(**DATA)
+    assert set(theirs.stats()) <= set(ours.stats())
+    assert set(theirs.stats()["iterations"]) == set(ours.stats()["iterations"])
+
+
 def test_functions_agree_with_ipopts():
     ours, theirs = quiet_solver(NLP), ca.nlpsol("peer", "ipopt", NLP, IPOPT)
     assert ours.get_function() == theirs.get_function()

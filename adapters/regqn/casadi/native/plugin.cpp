@@ -135,7 +135,15 @@ class Regqn : public Nlpsol {
         supplied[name] = cache.at(name);
       }
     }
+    for (const auto& [name, function] : supplied) {
+      casadi_assert(function.is_function() && !function.as_function().is_null(),
+                    "What is given for '" + FUNCTIONS.at(name).option + "' is not a function.");
+    }
     std::vector<std::string> ignored;
+    if (!monitor_.empty()) ignored.push_back("monitor");
+    if (!specific_options_.empty()) ignored.push_back("specific_options");
+    monitor_.clear();
+    specific_options_.clear();
     for (const auto& entry : IGNORED) {
       if (opts.count(entry.first)) ignored.push_back(entry.first);
     }
@@ -220,7 +228,7 @@ class Regqn : public Nlpsol {
   int init_mem(void* opaque) const override {
     if (Nlpsol::init_mem(opaque)) return 1;
     auto& front = *static_cast<RegqnMemory*>(opaque);
-    for (const char* name : {"nlp_f", "nlp_grad_f", "nlp_g", "nlp_jac_g"}) front.add_stat(name);
+    for (const auto& entry : FUNCTIONS) front.add_stat(entry.first);
     front.scratch.resize(nx_ + ng_ + 1);
     casadi_nlpsol_data<double>& data = front.d_nlp = {};
     data.prob = &front.empty_problem;
