@@ -170,7 +170,7 @@ def _ending(result: Result) -> tuple[Any, Any, Any]:
 
 def _classic_results(name: str, model: Any, report: Report, result: Result) -> SolverResults:
     classic = SolverResults()
-    solver, problem = classic.solver, classic.problem
+    solver, problem = classic.solver.add(), classic.problem.add()
     solver.name, solver.id, solver.error_rc = name, CODES[result.status], 0
     solver.status, solver.termination_condition, _ = _ending(result)
     if result.status is Status.TIME_LIMIT:
