@@ -21,7 +21,7 @@ from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Names, Problem, Vector
 from regqn_backend.result import Outcome, Solution
 from regqn_backend.run.descent import Descent
-from regqn_backend.run.diagnosis import check_last_step, diagnose_stall
+from regqn_backend.run.diagnosis import check_last_step, check_through_noise, diagnose_stall
 from regqn_backend.run.divergence import Runaway
 from regqn_backend.run.driver import Driver, value_margin
 from regqn_backend.run.gradient_terms import GradientTerms
@@ -127,18 +127,17 @@ class BoundedSearch:
 
     def confirm(self, point: Iterate) -> None:
         """A wrong gradient can vanish or crawl. A limit that cuts this check short is ignored."""
-        descent = self._descent
-        if self._differences or descent.is_smoothed or descent.move is None:
+        descent, evaluator, box, names = self._descent, self._evaluator, self.box, self.names
+        if self._differences or descent.move is None:
             return
-        floor = 100 * self._options.tol  # a smaller error would hardly move the answer
-        if not self.test.tolerances.tol_is_firm:
-            terms = point.terms(self.test.sizes.at(point.x), np.zeros_like(point.x))
-            floor *= min(1.0, max(largest(self.start.gradient), largest(terms)))
-        else:
-            floor = max(floor, LEAST_BLAME)
-        before = descent.previous_value
+        sizes, floor = self.test.sizes.at(point.x), self._blame_floor(point)
         try:
-            check_last_step(self._evaluator, before, descent.move, self.box, self.names, floor)
+            if descent.is_smoothed or point.error is not None:
+                check_through_noise(
+                    evaluator, point.objective, sizes, self._noise, box, names, floor
+                )
+            else:
+                check_last_step(evaluator, descent.previous_value, descent.move, box, names, floor)
         except StopSolve as stop:
             if stop.status is Status.WRONG_GRADIENT:
                 raise
@@ -212,7 +211,9 @@ class BoundedSearch:
         differences, objective = self._differences, point.objective
         if differences:
             diagnose_stall(self._evaluator, objective, self.box, self.names, differences.error)
-        elif self._descent.stalled:  # or else noise has ended it, and is the cause
+        elif not self._descent.stalled:  # noise has ended it, and a kink is not taken for noise
+            self.confirm(point)
+        else:
             noise = 0.0 if point.error is None else largest(point.error)
             diagnose_stall(self._evaluator, objective, self.box, self.names, noise=noise)
 
@@ -230,6 +231,16 @@ class BoundedSearch:
 
     def save(self) -> WarmStart | None:
         return self._descent.save()
+
+    def _blame_floor(self, point: Iterate) -> float:
+        """The least error for which a gradient is blamed. A smaller one hardly moves the answer."""
+        floor = 100 * self._options.tol
+        if self.test.tolerances.tol_is_firm:
+            floor = max(floor, LEAST_BLAME)
+        else:
+            terms = point.terms(self.test.sizes.at(point.x), np.zeros_like(point.x))
+            floor *= min(1.0, max(largest(self.start.gradient), largest(terms)))
+        return floor if point.error is None else max(floor, largest(point.error))
 
     def _measure_units(self, point: Iterate) -> Vector | None:
         """A stall often comes of uneven units."""

@@ -8,7 +8,8 @@ import numpy as np
 from regqn_backend.controls.decrease import ROUNDING_LEVEL
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.box import Box
-from regqn_backend.evaluation.derivative_check import GradientCheck, wrong_gradient
+from regqn_backend.evaluation.derivative_check import GradientCheck, Mismatch, wrong_gradient
+from regqn_backend.evaluation.noise import NOISE_BAND
 from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.linear.vectors import dot, largest
 from regqn_backend.loop import Move
@@ -16,6 +17,7 @@ from regqn_backend.problem import Names, Vector
 from regqn_backend.status import Status
 
 DISTANCES = (1e-10, 1e-8, 1e-6, 1e-4)  # of the probes, relative to the size of x
+THROUGH_NOISE = (1e-2, 3e-3)  # of each size: far enough for values in single precision to differ
 BLAME_TOLERANCE = 1e-2  # a gradient with less error than this would not have stopped a run
 
 
@@ -66,6 +68,32 @@ def check_last_step(
         direction = -proposal.step * box.free(point.x, point.gradient)
         if direction.any():
             _check_direction(oracle, point, direction, box, names, floor)
+
+
+def check_through_noise(
+    oracle: Oracle, point: Point, sizes: Vector, noise: float, box: Box, names: Names, floor: float
+) -> None:
+    """As `check_last_step`, where noise hides short steps: over long ones, by Simpson's rule.
+
+    Noise and bends can fake one mismatch. A wrong gradient shows the same at every length.
+    """
+    direction = box.inward(point.x, sizes) * box.free(point.x, point.gradient)
+    given, errors = dot(point.gradient, direction), []
+    if not direction.any():
+        return
+    for length in THROUGH_NOISE:
+        middle = oracle.evaluate(box.project(point.x + length / 2 * direction))
+        end = oracle.evaluate(box.project(point.x + length * direction))
+        if not (middle.is_usable() and end.is_usable()):
+            return
+        second, last = dot(middle.gradient, direction), dot(end.gradient, direction)
+        errors.append((end.value - point.value) / length - (given + 4 * second + last) / 6)
+        truncation = abs(given - 2 * second + last) / 3
+        blur = (NOISE_BAND * noise + ROUNDING_LEVEL * abs(point.value)) / length
+        if not abs(errors[-1]) > truncation + blur + floor * np.abs(direction).sum():
+            return
+    if abs(errors[0] - errors[1]) < abs(errors[0]) / 4:
+        raise wrong_gradient([Mismatch(None, given, given + errors[0])], names)
 
 
 def _check_direction(

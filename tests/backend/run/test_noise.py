@@ -79,6 +79,18 @@ def test_a_given_tolerance_is_never_loosened(precision, scale):
     assert result.nfev < 400
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_noise_does_not_hide_a_wrong_gradient(seed):
+    loss, _ = least_squares(seed, np.float32)
+
+    def penalized(weights):
+        value, gradient = loss(weights)
+        return value + weights @ weights / 2, gradient
+
+    result = minimize(penalized, np.zeros(30), jac=True)
+    assert result.status in (Status.WRONG_GRADIENT.code, Status.STALLED.code)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_many_kinks_are_not_taken_for_noise(seed):
     random = np.random.default_rng(seed)
