@@ -82,7 +82,7 @@ class SecondOrder:
     pattern: Callable[[int], HessianPattern | None] | None = None
     # The gradient at each row of a matrix x, in one call. None if only its parts are known.
     gradients: Callable[[Matrix, float, Vector], Matrix] | None = None
-    sweep_cost: float = 0.0  # operations for one such gradient, or 0 if unknown
+    sweep_cost: Callable[[], float] = float  # operations for one such gradient, or 0 if unknown
     matrix: Callable[[Vector, float, Vector], Any] | None = None  # whole, dense or sparse
     product: Callable[[Vector, float, Vector, Vector], Any] | None = None  # with a vector
 
@@ -116,5 +116,8 @@ class Problem:
     constraints: Constraints | None = None
     names: Names = Names()
     negated: bool = False  # the user maximizes -f, so the log prints -f
+    is_symbolic: bool = False  # its derivatives come from its expressions, and cannot be wrong
     second_order: SecondOrder | None = None
     scaling: Scaling | None = None
+    # Where solves of one model keep what does not depend on its data. Only the backend reads it.
+    analyses: dict[Any, Any] | None = None

@@ -1,17 +1,19 @@
 """The sparse Jacobian of the constraints, when it costs little more than the model itself."""
 
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import casadi
 import numpy as np
-import scipy.sparse
 
-from regqn.casadi.buffer import BufferedFunction
-from regqn.casadi.structure import Expression, RowSupport
-from regqn_backend.problem import Indices, SparseMatrix, Vector
-
-_SWEEP = 64  # the rows or columns whose pattern CasADi finds in one pass over the model
+from regqn.casadi.buffer import Buffers
+from regqn.casadi.colouring import colours_of, entries_of
+from regqn.casadi.lagrangian import Lagrangian
+from regqn.casadi.structure import DIRECT_PATTERN, Expression, RowSupport, sampled_entries
+from regqn_backend.linear.sparse import Pattern, Sparse
+from regqn_backend.linear.vectors import all_finite
+from regqn_backend.problem import Indices, Vector
 
 # A Jacobian is affordable if it is small outright, or within a fixed multiple of the model.
 _SMALL_NONZEROS = 1_000_000
@@ -19,10 +21,12 @@ _NONZEROS_PER_LINE = 50
 _SMALL_WORK = 50_000_000
 _WORK_DONE_ONCE = 2_000_000_000  # a constant Jacobian is evaluated once a solve
 _DIRECTIONS = 100
+# Building a scalar Jacobian takes as long as a few hundred sweeps, and a run some twenty Jacobians.
+_MOST_SWEEPS = 24
 
 
-class SparseJacobian:
-    """One function for the nonzeros, and the fixed CSR pattern that they fill."""
+class SymbolicJacobian:
+    """One function for the nonzeros, which CasADi derives in the mode that suits each block."""
 
     def __init__(
         self,
@@ -33,26 +37,54 @@ class SparseJacobian:
     ) -> None:
         # The columns of the transpose are rows, in the order of the blocks.
         transpose = casadi.horzcat(*(casadi.jacobian(g, x).T for _, g in blocks))
-        order = np.argsort(np.concatenate([rows for rows, _ in blocks]))
-        self._function = casadi.Function("nlp_jac_g", [x, p], [transpose], dict(function_options))
+        self._buffers = Buffers(
+            casadi.Function("nlp_jac_g", [x, p], [transpose], dict(function_options))
+        )
         self._constant = not casadi.depends_on(transpose, x)
-        # Each entry is its own position among the function's nonzeros.
-        self._positions = scipy.sparse.csr_array(
-            (np.arange(transpose.nnz()), transpose.row(), transpose.colind()),
-            shape=transpose.shape[::-1],
-        )[order]
+        columns, places = entries_of(transpose.sparsity())
+        rows = np.concatenate([rows for rows, _ in blocks])[places]
+        self._order = np.argsort(rows, kind="stable")
+        self._pattern = Pattern(rows[self._order], columns[self._order], transpose.shape[::-1])
 
-    def bind(self, parameters: Vector) -> Callable[[Vector], SparseMatrix]:
+    def bind(self, parameters: Vector) -> Callable[[Vector], Sparse]:
         """The Jacobian as a function of x alone."""
-        evaluate, positions = BufferedFunction(self._function, parameters), self._positions
-        nonzeros = None
+        evaluate, nonzeros = self._buffers.bind(parameters), None
 
-        def jacobian(x: Vector) -> SparseMatrix:
+        def jacobian(x: Vector) -> Sparse:
             nonlocal nonzeros
             if nonzeros is None or not self._constant:
                 (nonzeros,) = evaluate(x)
-            entries = nonzeros[positions.data], positions.indices.copy(), positions.indptr.copy()
-            return scipy.sparse.csr_array(entries, shape=positions.shape)
+            return Sparse(self._pattern, nonzeros[self._order])
+
+        return jacobian
+
+
+class SweptJacobian:
+    """Rows that share no variable are one gradient of the Lagrangian, so nothing more is built."""
+
+    def __init__(
+        self,
+        lagrangian: Lagrangian,
+        transpose: casadi.Sparsity,
+        colours: Indices,
+        symbolic: Callable[[], SymbolicJacobian],
+    ) -> None:
+        size, count = transpose.shape
+        columns, rows = entries_of(transpose)
+        self._pattern = Pattern(rows, columns, (count, size))
+        self._seeds = (colours == np.arange(colours.max() + 1)[:, None]).astype(float)
+        self._places = colours[rows] * size + columns
+        self._buffers = lagrangian.sweeps(len(self._seeds))
+        self._symbolic = cache(symbolic)
+
+    def bind(self, parameters: Vector) -> Callable[[Vector], Sparse]:
+        sweep = self._buffers.bind(parameters)
+
+        def jacobian(x: Vector) -> Sparse:
+            values = sweep(x, 0.0, self._seeds)[1].take(self._places)
+            if not all_finite(values):  # a seed of 0 spreads another row's infinity as NaN
+                values = self._symbolic().bind(parameters)(x).on(self._pattern)
+            return Sparse(self._pattern, values)
 
         return jacobian
 
@@ -61,21 +93,52 @@ def affordable_jacobian(
     x: Expression,
     p: Expression,
     g: Expression,
+    values: casadi.Function,
     support: RowSupport,
+    lagrangian: Lagrangian | None,
     function_options: Mapping[str, Any],
-) -> SparseJacobian | None:
-    """The Jacobian of g, or None if its nonzeros or its sweeps would dwarf the model."""
+) -> SymbolicJacobian | SweptJacobian | None:
+    """The Jacobian of g, or None if its nonzeros or its sweeps would dwarf the model.
+
+    `values` is the function (x, p) -> g. Give the `lagrangian` if building costs more than sweeps.
+    """
     # A full row beside a full column needs n directions in either mode. Apart, the few wide rows
     # take one reverse sweep each and the others a few forward sweeps.
     wide = support.most > max(_DIRECTIONS, x.numel() // 4)
-    if 0 < np.count_nonzero(wide) <= _DIRECTIONS and not wide.all():
-        parts = np.flatnonzero(~wide), np.flatnonzero(wide)
-        blocks = [(rows, g[rows.tolist()]) for rows in parts]
+    is_split = 0 < np.count_nonzero(wide) <= _DIRECTIONS and not wide.all()
+    if is_split:
+        blocks = [
+            (rows, g[rows.tolist()]) for rows in (np.flatnonzero(~wide), np.flatnonzero(wide))
+        ]
     else:
         blocks = [(np.arange(g.numel()), g)]
+
+    def symbolic() -> SymbolicJacobian:
+        return SymbolicJacobian(x, p, blocks, function_options)
+
+    is_formed = x.nnz() * g.numel() <= DIRECT_PATTERN
+    if lagrangian and (is_formed or (not wide.any() and _has_few_entries(values, support.most))):
+        pattern = values.jac_sparsity(0, 0, True)
+        transpose = pattern.T
+        # No colouring needs fewer sweeps than the fullest column has entries.
+        if np.diff(pattern.colind()).max(initial=0) <= _MOST_SWEEPS:
+            colouring = transpose.uni_coloring(pattern, _MOST_SWEEPS)
+            if not colouring.is_null():
+                return SweptJacobian(lagrangian, transpose, colours_of(colouring), symbolic)
     if all(_is_affordable(x, p, block, support.most[rows]) for rows, block in blocks):
-        return SparseJacobian(x, p, blocks, function_options)
+        return symbolic()
     return None
+
+
+def _allowed_entries(function: casadi.Function) -> int:
+    return int(
+        max(_SMALL_NONZEROS, _NONZEROS_PER_LINE * (function.nnz_in(0) + function.nnz_out(0)))
+    )
+
+
+def _has_few_entries(function: casadi.Function, most: Indices) -> bool:
+    allowed = _allowed_entries(function)
+    return bool(most.sum() <= allowed or sampled_entries(function) <= allowed)
 
 
 def _is_affordable(x: Expression, p: Expression, g: Expression, most: Indices) -> bool:
@@ -83,24 +146,14 @@ def _is_affordable(x: Expression, p: Expression, g: Expression, most: Indices) -
     if min(rows, columns, most.max()) <= _NONZEROS_PER_LINE:
         return True
     function = casadi.Function("block", [x, p], [g])
-    allowed = max(_SMALL_NONZEROS, _NONZEROS_PER_LINE * (rows + columns))
-    if most.sum() > allowed and _sampled_nonzeros(function) > allowed:
+    if not _has_few_entries(function, most):
         return False
     pattern = function.jac_sparsity(0, 0)
     # No colouring needs fewer directions than the fullest row or, in reverse mode, column.
     directions = min(np.diff(pattern.colind()).max(), np.diff(pattern.T.colind()).max())
     sweep = function.n_instructions() + function.sz_w() + pattern.nnz()
-    if pattern.nnz() > allowed:
+    if pattern.nnz() > _allowed_entries(function):
         return False
     if directions <= _DIRECTIONS or directions * sweep <= _SMALL_WORK:
         return True
     return bool(directions * sweep <= _WORK_DONE_ONCE and casadi.is_linear(g, x))
-
-
-def _sampled_nonzeros(function: casadi.Function) -> float:
-    """Estimate the Jacobian's nonzeros from a sample of its rows."""
-    rows = function.nnz_out(0)
-    sample = np.random.default_rng(0).choice(rows, min(rows, _SWEEP), replace=False)
-    x, p = (casadi.MX.sym("input", function.sparsity_in(index)) for index in range(2))
-    sampled = casadi.Function("sample", [x, p], [function(x, p)[sample.tolist()]])
-    return sampled.jac_sparsity(0, 0).nnz() * rows / len(sample)

@@ -1,14 +1,17 @@
 """A CasADi function (x, p) -> (f, g) as a problem for the backend."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import casadi
+import numpy as np
 
-from regqn.casadi.buffer import BufferedFunction
+from regqn.casadi.buffer import Buffers
+from regqn.casadi.lagrangian import Lagrangian
 from regqn.casadi.rows import SymbolicRows
-from regqn.casadi.structure import expressions_of, gradient_in
+from regqn.casadi.structure import expressions_of, gradient_in, is_arithmetic
+from regqn_backend.linear.vectors import all_finite
 from regqn_backend.problem import Names, Objective, Problem, Vector
 from regqn_backend.result import Solution
 
@@ -25,10 +28,16 @@ class SymbolicModel:
     def __init__(
         self, oracle: casadi.Function, function_options: Mapping[str, Any] | None = None
     ) -> None:
-        options = dict(function_options or {})
-        self._oracle = oracle
-        self._objective = _objective_function(oracle, options)
-        self._rows = SymbolicRows(oracle, options) if oracle.numel_out(1) else None
+        self._options = options = dict(function_options or {})
+        self._expressions = x, p, f, g = expressions_of(oracle)
+        self._lagrangian = Lagrangian(x, p, f, g, options, is_arithmetic(oracle))
+        self._analyses: dict[Any, Any] = {}
+        # Scalar derivatives are slow to build and quick to run, so there one function serves all.
+        self._sweeps_serve = isinstance(x, casadi.SX) and not options and x.is_dense()
+        self._rows = None
+        if g.numel():
+            lagrangian = self._lagrangian if self._sweeps_serve else None
+            self._rows = SymbolicRows(x, p, g, lagrangian, options)
 
     def problem(
         self,
@@ -44,39 +53,63 @@ class SymbolicModel:
         negated: bool = False,
     ) -> Problem:
         """The problem for one value of the parameters."""
-        evaluate = BufferedFunction(self._objective, parameters)
-
-        def value_and_gradient(x: Vector) -> tuple[float, Vector]:
-            value, gradient = evaluate(x)
-            return value.item(), gradient
-
+        parameters = np.array(parameters, dtype=float)  # a copy, as some functions bind it later
         constraints = None
         if self._rows is not None:
             constraints = self._rows.constraints(
                 parameters, constraint_lower, constraint_upper, multipliers
             )
-        objective = Objective(value_and_gradient=value_and_gradient)
-        return Problem(start, objective, lower, upper, constraints, names, negated)
+        swept = self._sweeps_serve and (constraints is None or constraints.jacobian is not None)
+        evaluate = self._swept_objective(parameters) if swept else self._objective_alone(parameters)
+        return Problem(
+            start,
+            Objective(value_and_gradient=evaluate),
+            lower,
+            upper,
+            constraints,
+            names,
+            negated,
+            self._lagrangian.is_arithmetic,
+            self._lagrangian.second_order(parameters),
+            analyses=self._analyses,
+        )
+
+    def _objective_alone(self, parameters: Vector) -> Callable[[Vector], tuple[float, Vector]]:
+        evaluate = self._objective.bind(parameters)
+
+        def value_and_gradient(x: Vector) -> tuple[float, Vector]:
+            value, gradient = evaluate(x)
+            return value.item(), gradient
+
+        return value_and_gradient
+
+    def _swept_objective(self, parameters: Vector) -> Callable[[Vector], tuple[float, Vector]]:
+        sweep = self._lagrangian.sweeps(1).bind(parameters)
+
+        def value_and_gradient(x: Vector) -> tuple[float, Vector]:
+            value, gradient = sweep(x, 1.0, 0.0)
+            if self._rows is None or all_finite(gradient):
+                return value.item(), gradient
+            # A multiplier of 0 spreads a row's infinite derivative as NaN.
+            alone = self._objective_alone(parameters)
+            objective, gradient = alone(x)
+            return objective, gradient.copy()
+
+        return value_and_gradient
 
     def parameter_multipliers(self, solution: Solution, parameters: Vector) -> Vector:
         """CasADi's lam_p: minus the gradient of the Lagrangian in the parameters."""
-        evaluate = BufferedFunction(self._parameter_gradient, parameters)
+        evaluate = self._parameter_gradient.bind(parameters)
         return -evaluate(solution.x, solution.constraint_multipliers)[0]
 
     @cached_property
-    def _parameter_gradient(self) -> casadi.Function:
-        x, p, f, g = expressions_of(self._oracle)
+    def _objective(self) -> Buffers:
+        x, p, f, _ = self._expressions
+        return Buffers(casadi.Function("nlp_grad_f", [x, p], [f, gradient_in(x, f)], self._options))
+
+    @cached_property
+    def _parameter_gradient(self) -> Buffers:
+        x, p, f, g = self._expressions
         weights = type(g).sym("weights", g.numel())
         gradient = gradient_in(p, f + casadi.dot(weights, g))
-        return casadi.Function("nlp_grad_p", [x, weights, p], [gradient])
-
-
-def _objective_function(oracle: casadi.Function, options: dict[str, Any]) -> casadi.Function:
-    """(x, p) -> (f, ∇f)"""
-    if oracle.nnz_in(0) and oracle.nnz_out(0) and not options:
-        # The factory saves a copy of the graph, but it refuses options such as `compiler`.
-        x_name, f_name = oracle.name_in(0), oracle.name_out(0)
-        outputs = [f_name, f"densify:grad:{f_name}:{x_name}"]
-        return oracle.factory("nlp_grad_f", oracle.name_in(), outputs)
-    x, p, f, _ = expressions_of(oracle)
-    return casadi.Function("nlp_grad_f", [x, p], [f, gradient_in(x, f)], options)
+        return Buffers(casadi.Function("nlp_grad_p", [x, weights, p], [gradient]))

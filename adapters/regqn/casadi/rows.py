@@ -6,31 +6,39 @@ from typing import Any
 import casadi
 import numpy as np
 
-from regqn.casadi.buffer import BufferedFunction
-from regqn.casadi.jacobian import SparseJacobian, affordable_jacobian
-from regqn.casadi.structure import affine_rows, expressions_of, gradient_in, row_support
+from regqn.casadi.buffer import Buffers
+from regqn.casadi.jacobian import SweptJacobian, SymbolicJacobian, affordable_jacobian
+from regqn.casadi.lagrangian import Lagrangian
+from regqn.casadi.structure import Expression, affine_rows, gradient_in, row_support
 from regqn_backend.problem import Constraints, SimpleRows, Vector
 
 
 class SymbolicRows:
-    """The g of an oracle (x, p) -> (f, g). It has at least one row."""
+    """The rows g(x, p), of which there is at least one. `lagrangian` may sweep their Jacobian."""
 
-    def __init__(self, oracle: casadi.Function, function_options: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        x: Expression,
+        p: Expression,
+        g: Expression,
+        lagrangian: Lagrangian | None,
+        function_options: dict[str, Any],
+    ) -> None:
         self._options = function_options
-        self._x, self._p, _, self._g = expressions_of(oracle)
-        self._values = casadi.Function("nlp_g", [self._x, self._p], [self._g], function_options)
-        self._support = row_support(self._values)
+        self._x, self._p, self._g = x, p, g
+        self._lagrangian = lagrangian
+        self._values = Buffers(casadi.Function("nlp_g", [x, p], [g], function_options))
+        self._support = row_support(self._values.function)
         self._candidates = np.flatnonzero(self._support.most <= 1)
 
     def constraints(
         self, parameters: Vector, lower: Vector, upper: Vector, multipliers: Vector | None
     ) -> Constraints:
-        """The constraints for one value of the parameters."""
-        parameters = np.array(parameters, dtype=float)  # a copy, as `product` binds it later
-        values = BufferedFunction(self._values, parameters)
-        product = cache(lambda: BufferedFunction(self._transpose_product, parameters))
+        """The constraints for one value of the parameters, which must not change afterwards."""
+        values = self._values.bind(parameters)
+        product = cache(lambda: self._transpose_product.bind(parameters))
         simple = self._simple_rows(parameters)
-        all_simple = simple is not None and len(simple.rows) == self._g.numel()
+        all_simple = simple is not None and len(simple.rows) == len(lower)
         jacobian = None if all_simple else self._jacobian
         return Constraints(
             lower,
@@ -45,8 +53,8 @@ class SymbolicRows:
     def _simple_rows(self, parameters: Vector) -> SimpleRows | None:
         if not self._candidates.size:
             return None
-        origin = np.zeros(self._x.numel())
-        slopes, offsets = BufferedFunction(self._coefficients, parameters)(origin)
+        evaluate = self._coefficients.bind(parameters)
+        slopes, offsets = evaluate(0.0)
         affine = np.isfinite(slopes) & np.isfinite(offsets)
         if not affine.any():
             return None
@@ -54,21 +62,29 @@ class SymbolicRows:
         return SimpleRows(rows, self._support.columns[rows], slopes[affine], offsets[affine])
 
     @cached_property
-    def _coefficients(self) -> casadi.Function:
+    def _coefficients(self) -> Buffers:
         """Slopes and values of the rows that use at most one variable. NaN if not affine."""
         x, p = self._x, self._p
         affine = affine_rows(self._g[self._candidates.tolist()], x, p)
         slopes = casadi.jtimes(affine, x, type(x).ones(x.shape)) if x.numel() else 0 * affine
         outputs = [casadi.densify(slopes), casadi.densify(affine)]
-        return casadi.Function("coefficients", [x, p], outputs)
+        return Buffers(casadi.Function("coefficients", [x, p], outputs))
 
     @cached_property
-    def _jacobian(self) -> SparseJacobian | None:
-        return affordable_jacobian(self._x, self._p, self._g, self._support, self._options)
+    def _jacobian(self) -> SymbolicJacobian | SweptJacobian | None:
+        return affordable_jacobian(
+            self._x,
+            self._p,
+            self._g,
+            self._values.function,
+            self._support,
+            self._lagrangian,
+            self._options,
+        )
 
     @cached_property
-    def _transpose_product(self) -> casadi.Function:
+    def _transpose_product(self) -> Buffers:
         weights = type(self._g).sym("weights", self._g.numel())
         product = gradient_in(self._x, casadi.dot(weights, self._g))
         inputs = [self._x, weights, self._p]
-        return casadi.Function("nlp_jac_g_transpose", inputs, [product], self._options)
+        return Buffers(casadi.Function("nlp_jac_g_transpose", inputs, [product], self._options))

@@ -6,11 +6,15 @@ from typing import Any, TypeAlias
 import casadi
 import numpy as np
 
+from regqn.casadi.colouring import entries_of
 from regqn_backend.problem import Indices
 
 Expression: TypeAlias = Any  # casadi.SX or casadi.MX
 
+DIRECT_PATTERN = 4_000_000  # rows times columns: even a full pattern of this size is soon formed
+_ARITHMETIC = ("SXFunction", "MXFunction", "Map", "Switch", "Interpolant")  # in a class's name
 _DIGITS = 4
+_SWEEP = 64  # the rows or columns whose pattern CasADi finds in one pass over the model
 
 # MX operations that are linear in all their arguments together.
 _LINEAR = {
@@ -31,6 +35,12 @@ def expressions_of(oracle: casadi.Function) -> tuple[Expression, ...]:
     # Inlined, so that a function of some rows holds none of the others' work.
     f, g = oracle.call([x, p], is_scalar or oracle.is_a("MXFunction"), False)
     return x, p, casadi.densify(f) if f.numel() else type(f)(0), casadi.densify(casadi.vec(g))
+
+
+def is_arithmetic(function: casadi.Function) -> bool:
+    """Whether it calls nothing that iterates to a tolerance, or that the user has coded."""
+    names = (each.class_name() for each in (function, *function.find_functions()))
+    return all(any(word in name for word in _ARITHMETIC) for name in names)
 
 
 def gradient_in(symbols: Expression, scalar: Expression) -> Expression:
@@ -55,6 +65,11 @@ def row_support(constraints: casadi.Function) -> RowSupport:
     a row are the digits of its variables, and they are few enough for a sweep or two.
     """
     size, rows = constraints.nnz_in(0), constraints.nnz_out(0)
+    if size * rows <= DIRECT_PATTERN:
+        owners, used = entries_of(constraints.jac_sparsity(0, 0, True))
+        last = np.zeros(rows, dtype=np.intp)
+        last[owners] = used
+        return RowSupport(np.bincount(owners, minlength=rows), last)
     base = int(size ** (1 / _DIGITS)) + 1
     seeds = casadi.MX.sym("seeds", _DIGITS * base)
     x = casadi.MX.zeros(size)
@@ -74,6 +89,20 @@ def row_support(constraints: casadi.Function) -> RowSupport:
         counts[place, reached_rows] += 1
         columns[reached_rows] += digit * base**place
     return RowSupport(counts.prod(axis=0), columns)
+
+
+def sampled_entries(function: casadi.Function) -> float:
+    """Estimates the nonzeros in the Jacobian of (x, p) -> g from a sample of its rows."""
+    rows = function.nnz_out(0)
+    sample = np.random.default_rng(0).choice(rows, min(rows, _SWEEP), replace=False)
+    return float(row_counts(function, sample).mean() * rows)
+
+
+def row_counts(function: casadi.Function, rows: Indices) -> Indices:
+    """How many variables each of a few rows of (x, p) -> g uses."""
+    x, p = (casadi.MX.sym("input", function.sparsity_in(index)) for index in range(2))
+    chosen = casadi.Function("rows", [x, p], [function(x, p)[rows.tolist()]], {"ad_weight_sp": 1})
+    return np.diff(chosen.jac_sparsity(0, 0).T.colind())
 
 
 def affine_rows(g: Expression, x: Expression, p: Expression) -> Expression:

@@ -1,55 +1,56 @@
-"""Shows each iterate to the monitor, and remembers those worth returning."""
+"""Remembers the iterates that are worth returning."""
 
-from regqn_backend.constrained.optimality import Candidate, Judge
+from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.scaling import Scales
 from regqn_backend.linear.vectors import largest
-from regqn_backend.loop import Move
-from regqn_backend.run.monitor import Monitor
 
 NEAR = 1e6  # times the start's size; further out, rounding can make a row seem to hold
 SLIGHT = 1e-9  # a scaled violation that is not worth giving up a better objective for
 CLOSE = 1e-6  # of the objective's scale: a difference that the optimality conditions outrank
+BATCH = 2**14  # numbers. Most runs succeed and need no ranking, so small ones put it off.
+MOST_UNRANKED = 50
 
 
 class History:
     """Iterates trade objective against violation, so `lowest` is by an exact penalty function."""
 
-    def __init__(self, judge: Judge, monitor: Monitor, start: Candidate) -> None:
-        self.current = self.lowest = self.closest = start  # the last: to the optimality conditions
+    def __init__(self, start: Candidate, tolerance: float) -> None:
         self.feasible: Candidate | None = None  # the latest that is
-        self._reach = NEAR * max(1.0, largest(start.sample.x))
-        self._judge = judge
-        self._monitor = monitor
-
-    def record(self, candidate: Candidate, move: Move | None, scales: Scales) -> None:
-        self.keep(candidate, scales)
-        self._monitor.record(
-            move,
-            candidate.sample.objective.value,
-            candidate.optimality,
-            candidate.violation,
-            lambda: self._judge.solution(candidate),
-        )
-
-    def keep(self, candidate: Candidate, scales: Scales) -> None:
-        def rank(each: Candidate) -> tuple[bool, float]:
-            return not self._judge.passes(each), each.error(scales)
-
-        self.current = candidate
-        if self._judge.is_feasible(candidate) and largest(candidate.sample.x) <= self._reach:
-            self.feasible = candidate
-        if rank(candidate) <= rank(self.closest):
-            self.closest = candidate
-        if candidate.excess_over(self.lowest, scales) <= 0:
-            self.lowest = candidate
+        self._tolerance = tolerance
+        self._reach = NEAR * max(1.0, largest(start.x))
+        self._batch = min(BATCH // max(start.x.size, start.multipliers.size), MOST_UNRANKED)
+        self.restart(start)
 
     def restart(self, candidate: Candidate) -> None:
         """Forgets points that were ranked by coarser derivatives, or that ran away."""
-        self.current = self.lowest = self.closest = candidate
+        self._lowest = self._closest = candidate  # the latter to the optimality conditions
+        self._unranked: list[Candidate] = []
+        self._note(candidate)
+
+    def keep(self, candidate: Candidate, scales: Scales) -> None:
+        self._note(candidate)
+        self._unranked.append(candidate)
+        if len(self._unranked) > self._batch:
+            self._rank(scales)
 
     def best(self, scales: Scales, stalled: bool) -> Candidate:
         """After a stall no further solve would mend a violation, so a feasible point goes first."""
-        near = self.closest.excess_over(self.lowest, scales) <= CLOSE * scales.objective
-        best = self.closest if near else self.lowest
-        violated = not self._judge.is_feasible(best) and scales.violation(best.sample) > SLIGHT
+        self._rank(scales)
+        near = self._closest.excess_over(self._lowest, scales) <= CLOSE * scales.objective
+        best = self._closest if near else self._lowest
+        violated = best.violation > self._tolerance and scales.violation(best.sample) > SLIGHT
         return self.feasible if stalled and violated and self.feasible else best
+
+    def _note(self, candidate: Candidate) -> None:
+        self.latest = candidate
+        if candidate.violation <= self._tolerance and largest(candidate.x) <= self._reach:
+            self.feasible = candidate
+
+    def _rank(self, scales: Scales) -> None:
+        least = self._closest.error_in(scales)
+        for candidate in self._unranked:
+            if (error := candidate.error_in(scales)) <= least:
+                self._closest, least = candidate, error
+            if candidate.excess_over(self._lowest, scales) <= 0:
+                self._lowest = candidate
+        self._unranked = []

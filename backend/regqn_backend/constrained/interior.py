@@ -1,119 +1,160 @@
-"""Mehrotra's predictor-corrector method on the step's subproblem.
+"""Points strictly inside the limits, and Newton's step on their barrier problem.
 
-It finds the active set in a number of factorizations that hardly depends on how many guesses were
-wrong. The unknowns z are the step d and a slack s for each row, with Jd − s = y/ρ.
+The unknowns z are x and a slack s for each row, with g(x) = s. An equality's slack is constant.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from regqn_backend.constrained.kkt import Solver
-from regqn_backend.constrained.quadratic import Answer, Quadratic, without_wrong_signs
-from regqn_backend.linear.vectors import TINY, all_finite, dot, largest
+from regqn_backend.constrained.kkt import HUGE, KktSystem
+from regqn_backend.constrained.sampling import Model, Sample
+from regqn_backend.constrained.scaling import Scales
+from regqn_backend.linear.sparse import sum_by
+from regqn_backend.linear.vectors import EPSILON, TINY, dot
 from regqn_backend.problem import Vector
 
-MAX_ITERATIONS = 60
-TO_BOUNDARY = 0.995
-REDUCTION = 1e-12  # of the complementarity and of the residuals
-
-Direction = tuple[Vector, Vector, Vector, Vector]  # of z, y, the gaps and their duals
+DUAL_SPREAD = 1e10  # the most that a dual may differ from μ/gap, so that Σ stays near the barrier's
+DAMPING = 1e-5  # a pull toward a lone limit, without which the barrier pushes z off for ever
 
 
-class InteriorPoint:
-    """Each finite limit has a gap and a dual. The gaps meet their definition only in the end."""
+@dataclass(slots=True)
+class Interior:
+    sample: Sample
+    slacks: Vector
+    residuals: Vector  # g(x) − s
+    gaps: Vector  # of each limit
+    multipliers: Vector  # of the rows
+    duals: Vector  # of the limits, all positive
+    _gradient: tuple[Vector, Vector] | None = None  # with the multipliers that it is for
 
-    def __init__(self, quadratic: Quadratic) -> None:
-        self._quadratic = quadratic
-        lower, upper, sizes = quadratic.lower, quadratic.upper, quadratic.sizes
-        self._size = size = quadratic.gradient.size
-        self._movable = lower < upper
-        below = np.flatnonzero(self._movable & (lower > -np.inf))
-        above = np.flatnonzero(self._movable & (upper < np.inf))
-        self._owners = np.concatenate([below, above])
-        self._sides = np.concatenate([-np.ones(below.size), np.ones(above.size)])
-        self._limits = np.concatenate([lower[below], upper[above]])
+    def gradient(self) -> Vector:
+        """The Lagrangian's in x."""
+        if self._gradient is None or self._gradient[0] is not self.multipliers:
+            self._gradient = self.multipliers, self.sample.lagrangian_gradient(self.multipliers)
+        return self._gradient[1]
 
-        self._z = np.clip(0.0, lower, upper)
-        self._y = np.zeros(quadratic.weights.size)
-        # The start is centred, at the scale that the step and the forces are likely to have.
-        force = largest(quadratic.gradient * sizes[:size])
-        stiffness = largest(quadratic.hessian.diagonal * sizes[:size] ** 2)
-        reach = max(largest(self._z / sizes), min(force / max(stiffness, TINY), 1.0), 1e-12)
-        self._gaps = np.maximum(self._room(), reach * sizes[self._owners])
-        self._reach, self._force = reach, max(force, stiffness * reach)
-        # Duals fall fast but rise slowly, so they start as if the violation could not be removed.
-        penalty_force = self._row_force(quadratic.weights * self._z[size:])
-        self._duals = reach * max(self._force, penalty_force) / self._gaps
 
-    def _row_force(self, multipliers: Vector) -> float:
-        return largest(multipliers * self._quadratic.sizes[self._size :])
+class Direction(NamedTuple):
+    z: Vector
+    gaps: Vector
+    multipliers: Vector
+    duals: Vector
 
-    def _room(self) -> Vector:
-        return self._sides * (self._limits - self._z[self._owners])
 
-    def _gather(self, values: Vector) -> Vector:
-        return np.bincount(self._owners, values, self._z.size).astype(float, copy=False)
+class Limits:
+    """Each finite limit of z, equalities apart, has an owner, a side (1 if upper) and a value."""
 
-    def solve(self, check_time: Callable[[], None]) -> Answer | None:
-        """None if there is no limit to find."""
-        if not self._owners.size:
-            return None
-        active = np.zeros(self._owners.size, bool)
-        residual = 1.0
-        for _ in range(MAX_ITERATIONS):
-            check_time()
-            direction = self._direction()
-            if not all(all_finite(part) for part in direction):
-                break
-            length = min(1.0, TO_BOUNDARY * self._longest(direction))
-            move, multiplier_move, gap_move, dual_move = direction
-            # Tapia's indicator needs no scale: an active gap shrinks faster than its dual.
-            active = gap_move / self._gaps < dual_move / self._duals
-            self._z += length * move
-            self._y += length * multiplier_move
-            self._gaps += length * gap_move
-            self._duals += length * dual_move
-            residual *= 1 - length
-            work = self._gaps.size * self._reach * max(self._force, self._row_force(self._y))
-            if residual < REDUCTION and dot(self._gaps, self._duals) <= REDUCTION * work:
-                break
-        sides = np.sign(self._gather(self._sides * self._duals * active)).astype(np.int8)
-        sides[~self._movable] = 1
-        return without_wrong_signs(self._quadratic, Answer(self._z[: self._size], self._y, sides))
+    def __init__(self, model: Model, scales: Scales) -> None:
+        self._model = model
+        self.size = len(model.box.lower)
+        self.lower = lower = np.concatenate([model.box.lower, model.lower])
+        self.upper = upper = np.concatenate([model.box.upper, model.upper])
+        self.movable = movable = lower < upper
+        below = (movable & (lower > -np.inf)).nonzero()[0]
+        above = (movable & (upper < np.inf)).nonzero()[0]
+        self.owners = np.concatenate([below, above])
+        self.count = self.owners.size
+        self.sides = np.ones(self.count)
+        self.sides[: below.size] = -1
+        self._values = np.concatenate([lower[below], upper[above]])
+        self._least_gaps = EPSILON * np.abs(self._values) + TINY
+        self._lone = DAMPING * (np.isinf(upper - lower) / scales.both)[self.owners]
+        self._held = HUGE * ~movable
 
-    def _direction(self) -> Direction:
-        quadratic, size, gaps, duals = self._quadratic, self._size, self._gaps, self._duals
-        barrier = self._gather(duals / gaps)
-        yielding = self._movable[size:] / np.maximum(barrier[size:], TINY)
-        included = np.concatenate([self._movable[:size], np.ones(yielding.size, bool)])
-        solver = quadratic.system.factor(
-            quadratic.shift + barrier[:size], 1 / quadratic.weights + yielding, included
-        )
-        predictor = self._newton(solver, yielding, np.zeros_like(gaps))
-        length, (_, _, gap_move, dual_move) = min(1.0, self._longest(predictor)), predictor
-        total = dot(gaps, duals)
-        reached = dot(gaps + length * gap_move, duals + length * dual_move)
-        target = (
-            np.clip(np.divide(reached, total), 0.0, 1.0) ** 3 * total / gaps.size
-            - length * gap_move * dual_move
-        )
-        return self._newton(solver, yielding, target)
+    def gather(self, values: Vector) -> Vector:
+        """The sum over each unknown's limits."""
+        return sum_by(self.owners, values, self.lower.size)
 
-    def _newton(self, solver: Solver, yielding: Vector, products: Vector) -> Direction:
-        """Toward gaps * duals = products, with gaps, duals and slacks eliminated."""
-        quadratic, size, gaps, duals = self._quadratic, self._size, self._gaps, self._duals
-        jacobian, step, y = quadratic.system.jacobian, self._z[:size], self._y
-        mismatch = self._room() - gaps
-        gradient = quadratic.gradient + quadratic.hessian.times(step) + y @ jacobian
-        pull = np.concatenate([-gradient, y])
-        pull -= self._gather(self._sides * (products - duals * mismatch) / gaps)
-        excess = jacobian @ step - self._z[size:] - y / quadratic.weights
-        solution = solver(np.concatenate([pull[:size], yielding * pull[size:] - excess]))
-        move = np.concatenate([solution[:size], yielding * (pull[size:] + solution[size:])])
-        gap_move = mismatch - self._sides * move[self._owners]
-        return move, solution[size:], gap_move, (products - duals * gap_move) / gaps - duals
+    def pushed_inside(self, z: Vector, margins: Vector, share: float) -> Vector:
+        """At least `share` of the margins, or of the range if that is less, from each limit."""
+        room = share * np.minimum(margins, self.upper - self.lower)
+        return np.minimum(np.maximum(z, self.lower + room), self.upper - room)
 
-    def _longest(self, direction: Direction) -> float:
-        shrinkage = -min((direction[2] / self._gaps).min(), (direction[3] / self._duals).min())
-        return 1 / shrinkage if shrinkage > 0 else np.inf
+    def point(self, sample: Sample, slacks: Vector, multipliers: Vector, duals: Vector) -> Interior:
+        z = np.concatenate([sample.x, slacks])
+        gaps = np.maximum(self.sides * (self._values - z.take(self.owners)), self._least_gaps)
+        return Interior(sample, slacks, sample.values - slacks, gaps, multipliers, duals)
+
+    def trial(self, origin: Interior, direction: Direction, length: float) -> Interior:
+        """It keeps the origin's multipliers and duals."""
+        move, model = length * direction.z, self._model
+        sample = model.evaluate(model.box.project(origin.sample.x + move[: self.size]))
+        slacks = origin.slacks + move[self.size :]
+        return self.point(sample, slacks, origin.multipliers, origin.duals)
+
+    def follow(
+        self, trial: Interior, direction: Direction, length: float, keep: float, barrier: float
+    ) -> float:
+        """Moves an accepted trial's multipliers and duals. Returns the duals' step length."""
+        trial.multipliers = trial.multipliers + length * direction.multipliers
+        if not self.count:
+            return length
+        dual_length = longest_step(trial.duals, direction.duals, keep)
+        central = barrier / trial.gaps
+        duals = np.maximum(trial.duals + dual_length * direction.duals, central / DUAL_SPREAD)
+        trial.duals = np.minimum(duals, DUAL_SPREAD * central)
+        return dual_length
+
+    def barrier_value(self, gaps: Vector) -> float:
+        """For μ = 1."""
+        return dot(self._lone, gaps) - float(np.log(gaps).sum()) if self.count else 0.0
+
+    def barrier_gradient(self, gaps: Vector) -> Vector:
+        """In z, for μ = 1."""
+        return self.gather(self.sides * (1 / gaps - self._lone))
+
+    def stiffness(self, point: Interior) -> Vector:
+        """Σ."""
+        return self.gather(point.duals / point.gaps) + self._held
+
+
+class BarrierNewton:
+    """The primal-dual step at one point, with the slacks and duals eliminated."""
+
+    def __init__(self, limits: Limits, system: KktSystem, point: Interior) -> None:
+        self._limits, self._system, self._point = limits, system, point
+        self._stiffness = limits.stiffness(point)
+        self._yielding = 1 / self._stiffness[limits.size :]
+
+    def factor(self, least_shift: float = 0.0, softness: Vector | float = 0.0) -> bool:
+        stiffness = self._stiffness[: self._limits.size]
+        return self._system.factor(stiffness, self._yielding + softness, least_shift)
+
+    def direction(self, gradient: Vector, residuals: Vector, products: Vector | float) -> Direction:
+        """Removes the `gradient` in z and the `residuals`, toward gaps × duals = `products`."""
+        right, pull = self._right_side(gradient, residuals)
+        return self._expand(self._system.solve(right), pull, products)
+
+    def first_direction(
+        self, gradient: Vector, products: float, violation: float, negligible: float
+    ) -> Direction | None:
+        """For the point's own residuals, of this scaled size. It may change the factors to suit."""
+        right, pull = self._right_side(gradient, self._point.residuals)
+        move = self._system.solve_first(right, violation, negligible)
+        return None if move is None else self._expand(move, pull, products)
+
+    def _right_side(self, gradient: Vector, residuals: Vector) -> tuple[Vector, Vector]:
+        """With the slacks' move at constant multipliers."""
+        right, size = -gradient * self._limits.movable, self._limits.size
+        pull = right[size:] * self._yielding
+        right[size:] = pull - residuals
+        return right, pull
+
+    def _expand(self, move: Vector, pull: Vector, products: Vector | float) -> Direction:
+        limits, point, size = self._limits, self._point, self._limits.size
+        multipliers = move[size:].copy()
+        move[size:] = multipliers * self._yielding + pull
+        move *= limits.movable
+        gaps = -limits.sides * move.take(limits.owners)
+        duals = (products - point.duals * gaps) / point.gaps - point.duals
+        return Direction(move, gaps, multipliers, duals)
+
+
+def longest_step(values: Vector, changes: Vector, keep: float) -> float:
+    """The share of the changes, at most 1, that leaves every value `keep` of itself."""
+    if not values.size:
+        return 1.0
+    shrinkage = -(changes / values).min()
+    return (1 - keep) / shrinkage if shrinkage > 1 - keep else 1.0

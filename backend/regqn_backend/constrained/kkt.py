@@ -1,193 +1,167 @@
-"""Solves [[H, Jᵀ], [J, −diag(softness)]] (d, y) = right, on the free variables and active rows.
+"""The one linear system of every constrained step, regularized until its inertia is right:
 
-With softness 1/ρ this is (H + ρJᵀJ) d = …, but JᵀJ is never formed: a dense row causes no fill,
-and a large ρ does not round H away. The matrix is quasi-definite, so any pivot order exists
-(Vanderbei, SIAM J. Optim. 5, 1995). Vectors hold the n variables and then the m rows.
+    [ H + Σ + μM        Jᵀ       ] [ dx ]
+    [     J       −(softness + δ) ] [ dy ]
+
+Σ holds barrier terms, or is huge for a variable that must not move. The softness is huge for a row
+that does not count. So the pattern, and with it the analysis, is the same whatever is active.
 """
 
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TypeAlias
-
 import numpy as np
-from scipy import sparse
-from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
-from regqn_backend.constrained.curvature import Hessian
-from regqn_backend.linear.ordering import affordable_ordering
-from regqn_backend.linear.vectors import TINY, largest
-from regqn_backend.problem import Indices, Mask, SparseMatrix, Vector
+from regqn_backend.constrained.hessians import Hessians
+from regqn_backend.constrained.sampling import Model, Sample
+from regqn_backend.constrained.scaling import Scales
+from regqn_backend.curvature.hessian import Hessian
+from regqn_backend.evaluation.box import GOLDEN_RATIO
+from regqn_backend.linear.sparse import Pattern
+from regqn_backend.linear.symmetric import DenseFactors, Factors, analyse
+from regqn_backend.linear.vectors import all_finite, largest
+from regqn_backend.problem import Vector
 
-ALWAYS_DENSE = 200  # variables and rows together
-NEVER_DENSE = 3000
-DENSE_ADVANTAGE = 10  # LAPACK does this many operations in the time that SuperLU does one
-GROWTH = 1.1  # of the Jacobian's pattern, after which it is analysed again
-MIN_PIVOT = 1e-14  # of H beside ρJᵀJ, or elimination without pivoting keeps no digit
-MAX_REFINEMENTS = 5
-REFINED = 1e-9  # after a correction this small, the next would be lost in rounding
+HUGE = np.float64(1e100)
+_NO_ENTRIES = np.empty(0, np.intp)
 
-Solver: TypeAlias = Callable[[Vector], Vector]
-
-
-class Factorizer:
-    """Chooses between dense and sparse factors by the Jacobian's pattern, never by a clock."""
-
-    def __init__(self) -> None:
-        self.affordable = True
-        self._order: Indices | None = None  # None for dense factors
-        self._entries = -1
-
-    def analyse(self, jacobian: SparseMatrix) -> bool:
-        """Whether this Jacobian is affordable. A dense one may show more entries as x moves."""
-        size = sum(jacobian.shape)
-        if size > ALWAYS_DENSE and self.affordable:
-            entries = jacobian.nnz if sparse.issparse(jacobian) else int(np.count_nonzero(jacobian))
-            if entries > GROWTH * self._entries:
-                self._entries, ordering = entries, affordable_ordering(jacobian)
-                self.affordable = ordering is not None
-                if ordering is not None:
-                    dense = size <= NEVER_DENSE and size**3 / 3 <= DENSE_ADVANTAGE * ordering.work
-                    self._order = None if dense else ordering.order
-        return self.affordable
-
-    def system(self, jacobian: SparseMatrix, hessian: Hessian) -> "System | None":
-        if not self.analyse(jacobian):
-            return None
-        if self._order is None:
-            return DenseSystem(jacobian, hessian)
-        return SparseSystem(jacobian, hessian, self._order)
+# μ and δ are those of the scaled problem. The schedule of μ is Wächter and Biegler's.
+LEAST_SHIFT = 1e-11  # spares a linear variable a pivot of 0
+FIRST_SHIFT, MOST_SHIFT = 1e-4, 1e30
+FIRST_GROWTH, GROWTH, DECAY = 100.0, 8.0, 1 / 3
+FIRST_DELTA, LEAST_DELTA, MOST_DELTA = 1e-11, 1e-24, 1e-5
+DELTA_FACTOR = 1e3
+UNMET = 0.1  # δ is in the way if it leaves more than this share of the rows' residual
+NEGLIGIBLE = 1e-13
+WILD_CHANGE = 1e9  # of a scaled multiplier: the linearized rows contradict each other
+TAME_CHANGE = 1e3
 
 
-class System(ABC):
-    """One Jacobian and one Hessian, to be factored for several shifts and active sets."""
-
-    def __init__(self, jacobian: SparseMatrix, hessian: Hessian) -> None:
-        self.jacobian = jacobian
-        self.hessian = hessian
-
-    def least_shift(self, weights: Vector) -> Vector | float:
-        """What must be added to the Hessian's diagonal for the factors to be accurate."""
-        return 0.0
-
-    def factor(self, shift: Vector, softness: Vector, included: Mask) -> Solver:
-        """For H = hessian + diag(shift). Solutions are 0 where not included, NaN if singular."""
-        hessian, jacobian, size = self.hessian.shifted(shift), self.jacobian, shift.size
-        rough = self._factor(np.concatenate([hessian.diagonal, -softness]), included)
-
-        def solve(right: Vector) -> Vector:
-            solution, previous = rough(right), math.inf
-            for _ in range(MAX_REFINEMENTS):
-                step, multipliers = solution[:size], solution[size:]
-                image = np.concatenate(
-                    [
-                        hessian.times(step) + multipliers @ jacobian,
-                        jacobian @ step - softness * multipliers,
-                    ]
-                )
-                correction = rough(right - image)
-                change = max(
-                    largest(correction[part]) / (largest(solution[part]) or 1.0)
-                    for part in (slice(size), slice(size, None))
-                )
-                if not change < previous / 2:
-                    break
-                solution, previous = solution + correction, change
-                if change < REFINED:
-                    break
-            return solution
-
-        return solve
-
-    @abstractmethod
-    def _factor(self, diagonal: Vector, included: Mask) -> Solver:
-        """Unrefined, for the whole matrix's diagonal less the Hessian's low-rank part."""
+class TooLarge(Exception):
+    """The factors would dwarf the model."""
 
 
-class DenseSystem(System):
-    def __init__(self, jacobian: SparseMatrix, hessian: Hessian) -> None:
-        super().__init__(jacobian.toarray() if sparse.issparse(jacobian) else jacobian, hessian)
-        rows, size = jacobian.shape
-        self._matrix = np.zeros((size + rows, size + rows))
-        self._matrix[:size, :size] = (hessian.factors.T * hessian.signs) @ hessian.factors
-        self._matrix[size:, :size] = self.jacobian
-        self._matrix[:size, size:] = self.jacobian.T
+class KktSystem:
+    """Remembers the regularization that the last matrix needed."""
 
-    def _factor(self, diagonal: Vector, included: Mask) -> Solver:
-        indices = np.flatnonzero(included)
-        if not indices.size:
-            return np.zeros_like
-        matrix = self._matrix.take(indices, axis=0).take(indices, axis=1)
-        matrix.flat[:: indices.size + 1] += diagonal[indices]
-        # Pivoting compares entries, so take out the units: of the variables, then of the rows.
-        free = int(np.searchsorted(indices, self.hessian.diagonal.size))
-        scale = np.abs(matrix.diagonal()) ** -0.5
-        coupling = np.abs(matrix[free:, :free] * scale[:free]).max(axis=1, initial=0.0)
-        scale[free:] = np.minimum(scale[free:], 1 / np.maximum(coupling, TINY))
-        matrix *= scale
-        matrix *= scale[:, None]
-        factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+    def __init__(self, model: Model, hessians: Hessians) -> None:
+        self.hessians = hessians
+        self._model = model
+        self._size = size = len(model.box.lower)
+        # Uneven, so that a run leaves a saddle which only a symmetry of its variables holds it on.
+        self._unevenness = 1 + np.arange(size) * GOLDEN_RATIO % 1 / 4
+        self._factors: Factors = DenseFactors(_NO_ENTRIES, _NO_ENTRIES, 0)  # until the first `load`
+        self.restart()
 
-        def solve(right: Vector) -> Vector:
-            solution = np.zeros_like(right)
-            solution[indices] = scale * lapack.dgetrs(factors, pivots, scale * right[indices])[0]
-            return solution
+    @property
+    def has_shown_convexity(self) -> bool:
+        """Whether the latest factors prove the true Hessian positive definite along the rows."""
+        return not self.shift and self._hessian.upper is not None
 
-        return solve
+    def restart(self) -> None:
+        """Forgets what a stall may have spoilt."""
+        self.shift = 0.0  # the μ of the latest factorization, 0 if it needed none
+        self._needed = 0.0  # the latest μ that the inertia called for
+        self._delta = FIRST_DELTA
+        self.hessians.forget()
 
-
-class SparseSystem(System):
-    """The factors cover H's diagonal. The Woodbury formula adds its low-rank part."""
-
-    def __init__(self, jacobian: SparseMatrix, hessian: Hessian, order: Indices) -> None:
-        super().__init__(sparse.csr_array(jacobian), hessian)
-        size, entries = hessian.diagonal.size, self.jacobian.tocoo()
-        self._order = order
-        self._places = places = np.argsort(order)
-        rows, columns = places[entries.row + size], places[entries.col]
-        self._matrix = sparse.csc_array(
-            (
-                np.concatenate([entries.data, entries.data, np.ones(order.size)]),
-                (np.concatenate([rows, columns, places]), np.concatenate([columns, rows, places])),
-            ),
-            shape=(order.size, order.size),
+    def load(self, sample: Sample, multipliers: Vector | None, scales: Scales) -> Hessian:
+        """Takes J from the sample, and H too unless there are no multipliers."""
+        hessians, jacobian = self.hessians, sample.jacobian
+        hessian = (
+            hessians.zero() if multipliers is None else hessians.at(sample, multipliers, scales)
         )
-        self._columns = np.repeat(np.arange(order.size), np.diff(self._matrix.indptr))
-        self._on_diagonal = np.flatnonzero(self._matrix.indices == self._columns)
-        self._low_rank = np.zeros((len(hessian.factors), order.size))
-        self._low_rank[:, places[:size]] = hessian.factors
+        upper = hessian.upper
+        patterns = upper.pattern if upper else None, jacobian.pattern
+        name = "measured factors" if upper else "factors"
+        factors = self._model.reuse.get(name, patterns, lambda: _analyse(*patterns))
+        if factors is None:
+            if upper is None:
+                raise TooLarge
+            hessians.stop_measuring()
+            return self.load(sample, multipliers, scales)
+        if factors is not self._factors:
+            factors.restart()  # an earlier solve must not change this one's iterates
+        self._factors, self._hessian, self._scales = factors, hessian, scales
+        self._entries = (
+            np.concatenate([upper.values, jacobian.values]) if upper else jacobian.values
+        )
+        return hessian
 
-    def least_shift(self, weights: Vector) -> Vector | float:
-        known = weights @ self.jacobian.multiply(self.jacobian)
-        return np.maximum(MIN_PIVOT * known - self.hessian.diagonal, 0.0)
+    def factor(self, stiffness: Vector, softness: Vector, least_shift: float = 0.0) -> bool:
+        """Raises μ until H + Σ + μM is convex along the rows. False if no μ is enough."""
+        self._diagonal = np.concatenate([stiffness + self._hessian.diagonal, -softness])
+        shift, rows = least_shift, softness.size
+        while shift < MOST_SHIFT:
+            negatives = self.count_negatives(shift, self._delta)
+            if negatives == rows:
+                self.shift = shift
+                if shift > least_shift:
+                    self._needed = shift
+                return True
+            # Too few is rounding's doing, in the pivot of a row that depends on others.
+            is_spoilt = negatives is None or negatives < rows
+            if is_spoilt and self._stabilize():
+                continue
+            if is_spoilt and self._delta < MOST_DELTA:
+                self._delta *= DELTA_FACTOR
+            elif shift == least_shift:
+                shift = max(GROWTH * shift, DECAY * self._needed or FIRST_SHIFT)
+            else:
+                shift *= GROWTH if self._needed else FIRST_GROWTH
+        return False
 
-    def _factor(self, diagonal: Vector, included: Mask) -> Solver:
-        order, places, matrix = self._order, self._places, self._matrix.copy()
-        included = included[order]
-        matrix.data *= included[matrix.indices] & included[self._columns]
-        matrix.data[self._on_diagonal] = np.where(included, diagonal[order], 1.0)
-        matrix.eliminate_zeros()
-        try:
-            factors = splu(
-                matrix,
-                permc_spec="NATURAL",
-                diag_pivot_thresh=0.0,
-                relax=1,
-                panel_size=4,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError:  # singular in floating point
-            return lambda right: np.full_like(right, np.nan)
-        low_rank = self._low_rank * included
-        if not len(low_rank):
-            return lambda right: factors.solve(right[order] * included)[places]
-        images = factors.solve(low_rank.T)
-        small, pivots, _ = lapack.dgetrf(np.diag(self.hessian.signs) + low_rank @ images)
+    def _stabilize(self) -> bool:
+        return self._factors.stabilize(np.where(np.arange(self._diagonal.size) < self._size, 1, -1))
 
-        def solve(right: Vector) -> Vector:
-            solution = factors.solve(right[order] * included)
-            solution -= images @ lapack.dgetrs(small, pivots, low_rank @ solution)[0]
-            return solution[places]
+    def count_negatives(self, shift: float, delta: float) -> int | None:
+        self._model.evaluator.check_time()
+        size, regularization = self._size, self._scales.curvatures.copy()
+        regularization[:size] *= (LEAST_SHIFT + shift * self._unevenness) if shift else LEAST_SHIFT
+        regularization[size:] *= -delta
+        regularization += self._diagonal
+        return self._factors.factor(
+            self._entries, regularization, self._scales.balance, self._hessian.low_rank
+        )
 
-        return solve
+    def solve(self, right: Vector) -> Vector:
+        return self._factors.solve(right)
+
+    def solve_first(self, right: Vector, residual: float, negligible: float = 0.0) -> Vector | None:
+        """As `solve`, but it fits δ to the rows, whose scaled residual is to be removed.
+
+        Ill-conditioned rows need a smaller δ. Rows that contradict each other need a larger one,
+        or their multipliers would swamp the next Hessian.
+        """
+        size, rows, delta = self._size, right.size - self._size, self._delta
+        solution = self._factors.solve(right)
+        change = self._multiplier_change(solution)
+        reach = largest(solution[:size] / self._scales.variables)
+        allowed = max(UNMET * residual, NEGLIGIBLE, negligible, 1e-9 * reach)
+        while allowed < delta * change and change < WILD_CHANGE and delta > LEAST_DELTA:
+            if self.count_negatives(self.shift, delta / DELTA_FACTOR) != rows:
+                if self._stabilize():
+                    continue
+                self.count_negatives(self.shift, delta)
+                break
+            delta, solution = delta / DELTA_FACTOR, self._factors.solve(right)
+            change = self._multiplier_change(solution)
+        if change < WILD_CHANGE:
+            self._delta = delta
+        elif allowed < delta * change:
+            kept, self._delta = self._delta, min(delta * change / TAME_CHANGE, 1.0)
+            stiffness = self._diagonal[:size] - self._hessian.diagonal
+            factored = self.factor(stiffness, -self._diagonal[size:], self.shift)
+            self._delta = kept
+            if not factored:
+                return None
+            solution = self._factors.solve(right)
+        return solution if all_finite(solution) else None
+
+    def _multiplier_change(self, solution: Vector) -> float:
+        return largest(solution[self._size :] * self._scales.rows) / self._scales.objective
+
+
+def _analyse(upper: Pattern | None, jacobian: Pattern) -> Factors | None:
+    count, size = jacobian.shape
+    rows, columns = jacobian.columns, jacobian.rows + size
+    if upper is not None:
+        rows, columns = np.append(upper.rows, rows), np.append(upper.columns, columns)
+    return analyse(rows, columns, size + count)

@@ -1,32 +1,43 @@
-"""How far a point and its multipliers are from the optimality conditions, in the user's units."""
+"""A point with multipliers, in the form that the stopping test and the user's result need."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from regqn_backend.constrained.sampling import Model, Sample
-from regqn_backend.constrained.scaling import Scales
-from regqn_backend.linear.vectors import dot, largest
+from regqn_backend.constrained.hessians import Hessians
+from regqn_backend.constrained.sampling import LagrangianOracle, Model, Sample
+from regqn_backend.constrained.scaling import Scales, row_slopes
+from regqn_backend.errors import StopSolve
+from regqn_backend.linear.vectors import all_finite, dot, largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
 from regqn_backend.result import Solution
+from regqn_backend.run.gradient_terms import GradientTerms
+from regqn_backend.run.iterate import Iterate, Rows, Stride
+
+CREDIBLE_TERMS, CREDIBLE_GROWTH = 2e9, 1e6  # their rounding is 5e-5, or 2e-8 of the first terms
+ROUNDED_GAP = 1e-13  # of a row's scale: so near its limit, it is active whatever the tolerances
 
 
-@dataclass(frozen=True)
-class Candidate:
-    """A primal-dual point. Whether it is a success depends on nothing else."""
-
+@dataclass(slots=True, kw_only=True)
+class Candidate(Iterate):
     sample: Sample
-    multipliers: Vector
-    gradient: Vector  # of the Lagrangian
-    optimality: float
-    violation: float
-    gaps: Vector  # each row's violation or, if it has a multiplier, its distance from that limit
+    multipliers: Vector  # exactly 0 for a row that is not active at a feasible point
+    estimates: Vector  # the multipliers as the method has them
+    gaps: Vector  # from the limit that a row's multiplier acts on, or 0
+    projected: Vector  # the gradient, cut to the room that the bounds leave
+    sides: Callable[[], Vector] | None = None  # the method's guess at the active set
+    is_on_limits: bool = False  # what that guess holds active lies on its limit
+    is_convex: bool = False  # the step that led here has shown that it is no saddle
 
-    def error(self, scales: Scales) -> float:
+    def error_in(self, scales: Scales) -> float:
         """All three conditions in one number without units."""
-        return max(self.optimality / scales.objective, largest(self.gaps / scales.rows))
+        rows = np.maximum(self.gaps, self.sample.violations) / scales.rows
+        return max(largest(self.projected * scales.variables) / scales.objective, largest(rows))
 
     def excess_over(self, other: "Candidate", scales: Scales) -> float:
         """How much higher an exact penalty function is here than there."""
@@ -38,59 +49,109 @@ class Candidate:
 
 
 class Judge:
-    def __init__(self, model: Model, options: Options) -> None:
+    def __init__(self, model: Model, options: Options, hessians: Hessians, start: Sample) -> None:
+        self._start = start
         self._model = model
         self._options = options
+        self._hessians = hessians
         self._nearness = max(options.tol, options.constr_viol_tol)  # of an active row to its limit
+        self._inequalities = model.lower < model.upper
+        self._has_inequalities = bool(self._inequalities.any())
+        self._no_gaps = np.zeros(model.rows.size)
+        limits = np.abs(np.array([model.lower, model.upper]))
+        self._limit_sizes = np.where(limits < np.inf, limits, np.inf).min(axis=0)
+        self._lagrangian = LagrangianOracle(model, self._no_gaps)
+        self._probes = GradientTerms(self._lagrangian, model.box)
 
     def assess(
-        self, sample: Sample, multipliers: Vector, gradient: Vector | None = None
+        self,
+        sample: Sample,
+        estimates: Vector,
+        stride: Stride | None = None,
+        gradient: Vector | None = None,
     ) -> Candidate:
-        """At a feasible point, a row that is not active loses its multiplier."""
-        model, violation = self._model, largest(sample.violations)
-        slack = np.where(multipliers > 0, model.upper - sample.values, sample.values - model.lower)
-        if violation <= self._options.constr_viol_tol:
-            idle = slack > self._nearness
-            if not model.box.optimality(sample.x, sample.objective.gradient):
-                idle[:] = True
-            if multipliers[idle].any():
-                multipliers, gradient = np.where(idle, 0.0, multipliers), None
+        """`gradient` is the Lagrangian's at these estimates, if it is known."""
+        model, multipliers, gaps = self._model, estimates, self._no_gaps
+        violation = largest(sample.violations)
+        if violation <= self._nearness and not model.box.optimality(
+            sample.x, sample.objective.gradient
+        ):
+            multipliers, gradient = self._no_gaps, sample.objective.gradient
+        elif self._has_inequalities:
+            values = sample.values
+            gaps = np.where(estimates > 0, model.upper - values, values - model.lower)
+            idle = gaps > self._nearness + ROUNDED_GAP * self._limit_sizes
+            if violation <= self._nearness + ROUNDED_GAP * largest(values):
+                idle &= self._inequalities
+            else:
+                idle = gaps == np.inf
+            if estimates[idle].any():
+                multipliers, gradient = estimates * ~idle, None
+            gaps = np.where(self._inequalities & (multipliers != 0), np.maximum(gaps, 0.0), 0.0)
         if gradient is None:
             gradient = sample.lagrangian_gradient(multipliers)
-        gaps = np.where(multipliers == 0, sample.violations, np.maximum(slack, sample.violations))
-        optimality = model.box.optimality(sample.x, gradient)
-        if not np.isfinite(gradient).all():
-            optimality = math.inf
-        return Candidate(sample, multipliers, gradient, optimality, violation, gaps)
+        projected = model.box.projected_gradient(sample.x, gradient)
+        rows = Rows(
+            sample.violations,
+            gaps,
+            multipliers,
+            partial(self._row_terms, sample),
+            partial(row_slopes, model, sample),
+        )
+        return Candidate(
+            sample.objective,
+            gradient,
+            largest(projected) if all_finite(gradient) else math.inf,
+            partial(self._gradient_terms, sample, multipliers),
+            stride,
+            violation,
+            rows,
+            model.is_differenced,
+            sample=sample,
+            multipliers=multipliers,
+            estimates=estimates,
+            gaps=gaps,
+            projected=projected,
+        )
 
-    def assess_bare(self, sample: Sample) -> Candidate:
+    def assess_bare(self, sample: Sample, stride: Stride | None = None) -> Candidate:
         """For a point that comes with no multipliers."""
-        return self.assess(sample, np.zeros(sample.values.size), sample.objective.gradient)
+        return self.assess(sample, self._no_gaps, stride, sample.objective.gradient)
 
-    def is_feasible(self, candidate: Candidate) -> bool:
-        return candidate.violation <= self._options.constr_viol_tol
+    def _row_terms(self, sample: Sample, sizes: Vector) -> Vector:
+        """Far enough out, rounding would excuse any violation. So the start limits the terms."""
+        terms = self._terms_at(sample, sizes)
+        if largest(terms) <= CREDIBLE_TERMS:
+            return terms
+        start = self._start
+        at_start = self._terms_at(start, np.maximum(np.abs(start.x), 1.0)) + start.violations
+        return np.minimum(terms, np.maximum(CREDIBLE_TERMS, CREDIBLE_GROWTH * at_start))
 
-    def passes(self, candidate: Candidate, uncertainty: float = 0.0) -> bool:
-        """Complementarity needs no test: `assess` has imposed it on a feasible point."""
-        optimal = candidate.optimality + uncertainty <= self._options.tol
-        return optimal and self.is_feasible(candidate)
+    def _terms_at(self, sample: Sample, sizes: Vector) -> Vector:
+        if self._model.has_jacobian:
+            return sample.jacobian.magnitudes().times(sizes) + self._limit_sizes
+        with suppress(StopSolve):  # a run that a limit has ended is judged too
+            return row_slopes(self._model, sample, sizes) + self._limit_sizes
+        return self._limit_sizes
 
-    def passes_row_guard(self, candidate: Candidate, scales: Scales) -> bool:
-        """A row of tiny scale meets the default tolerance anywhere, so it must also hold in x."""
-        given = "constr_viol_tol" in self._options.given
-        return given or largest(candidate.gaps / scales.rows) <= self._nearness
-
-    def bare_solution(self, sample: Sample) -> Solution:
-        """For a start from which no run could begin."""
-        objective, x = sample.objective, sample.x
-        return Solution(
-            x.copy(),
-            objective.value,
-            objective.gradient.copy() if objective.has_gradient else np.full_like(x, math.nan),
-            np.zeros_like(x),
-            math.nan,
-            constraint_values=sample.all_values.copy(),
-            constraint_multipliers=np.zeros(sample.values.size),
+    def _gradient_terms(
+        self, sample: Sample, multipliers: Vector, sizes: Vector, enough: Vector
+    ) -> Vector:
+        terms = np.abs(sample.objective.gradient)
+        if self._model.multiplies_by_matrix:
+            terms += sample.jacobian.magnitudes().transpose_times(np.abs(multipliers))
+        else:
+            terms += np.abs(
+                sample.transpose_product(multipliers * np.resize([1, -1], multipliers.size))
+            )
+        if (terms >= enough).all():
+            return terms
+        hessian = self._hessians.latest
+        if hessian is not None and hessian.upper is not None:
+            return terms + hessian.terms(sizes)
+        self._lagrangian.multipliers = multipliers
+        return terms + self._probes.estimate(
+            self._lagrangian.at(sample), None, sizes, enough - terms
         )
 
     def solution(self, candidate: Candidate) -> Solution:
@@ -105,3 +166,17 @@ class Judge:
             sample.all_values.copy(),
             candidate.multipliers + 0.0,
         )
+
+
+def bare_solution(sample: Sample) -> Solution:
+    """For a start from which no run could begin."""
+    objective, x = sample.objective, sample.x
+    return Solution(
+        x.copy(),
+        objective.value,
+        objective.gradient.copy() if objective.has_gradient else np.full_like(x, math.nan),
+        np.zeros_like(x),
+        math.nan,
+        constraint_values=sample.all_values.copy(),
+        constraint_multipliers=np.zeros(sample.values.size),
+    )

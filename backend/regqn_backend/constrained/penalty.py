@@ -63,7 +63,3 @@ class Penalty:
     def estimates(self, residuals: Vector) -> Vector:
         """λ + ρr, in a form that is exactly 0 for a row that no limit holds."""
         return self.weights * (residuals + self.shifts)
-
-    def rise(self, before: Vector, after: Vector) -> float:
-        """The change in the rows' terms between two residuals, without cancellation."""
-        return dot(after - before, self.estimates((before + after) / 2))

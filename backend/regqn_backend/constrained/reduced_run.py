@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from regqn_backend.constrained.run import ConstrainedRun
 from regqn_backend.constrained.sampling import Model
+from regqn_backend.constrained.search import run_constrained
 from regqn_backend.constrained.simple_rows import MAX_NAMED, RowBounds, violations
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.evaluator import Evaluator
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
 from regqn_backend.result import Callback, Outcome, Progress, Solution
-from regqn_backend.run.bounded import BoundedRun
+from regqn_backend.run.bounded import run_bounded
 from regqn_backend.run.log import Log
 from regqn_backend.run.monitor import Monitor
 from regqn_backend.status import Status
@@ -37,23 +37,33 @@ class ReducedRun:
         self._problem = problem
         self._tolerance = options.constr_viol_tol
         self._bounds = bounds
-        self._model = Model(bounds, evaluator, problem.names)
-        self._run: ConstrainedRun | BoundedRun
-        if bounds.general.size:
-            self._run = ConstrainedRun(problem, options, self._model, self.monitor)
-        else:
-            self._run = BoundedRun(problem, options, bounds.box, evaluator, self.monitor)
+        self._model = Model(bounds, evaluator, problem)
+        self._options = options
 
     def run(self, warm_start: WarmStart | None) -> Outcome:
+        problem, options, model, monitor = self._problem, self._options, self._model, self.monitor
         if contradiction := self._bounds.contradiction():
             return Outcome(Status.INFEASIBLE, contradiction, self._restore(self._start()))
-        outcome = self._run.run(warm_start)
+        if model.rows.size:
+            outcome = run_constrained(problem, options, model, monitor, warm_start)
+        else:
+            outcome = run_bounded(problem, options, model.box, model.evaluator, monitor, warm_start)
         outcome.solution = self._restore(outcome.solution)
-        if outcome.solution.violation > self._tolerance and outcome.status is not Status.UNBOUNDED:
-            outcome.detail = f"{outcome.detail} {self._worst_rows(outcome.solution)}".strip()
-            if outcome.status is Status.SOLVED:  # no float meets a simple row with a huge slope
-                outcome.status = Status.STALLED
+        if outcome.solution.violation <= self._tolerance or outcome.status is Status.UNBOUNDED:
+            return outcome
+        if outcome.status is Status.SOLVED:
+            if not self._misses_simple_row(outcome.solution):
+                return outcome
+            outcome.status, outcome.feasible = Status.STALLED, False
+        outcome.detail = f"{outcome.detail} {self._worst_rows(outcome.solution)}".strip()
         return outcome
+
+    def _misses_simple_row(self, solution: Solution) -> bool:
+        """No float meets one with a huge slope. Only a tolerance that the user gave can mind."""
+        constraints = self._bounds.constraints
+        amounts = violations(solution.constraint_values, constraints.lower, constraints.upper)
+        amounts[self._model.rows] = 0
+        return "constr_viol_tol" in self._options.given and amounts.max() > self._tolerance
 
     def _restoring(self, callback: Callback) -> Callback:
         def restoring(progress: Progress) -> bool | None:

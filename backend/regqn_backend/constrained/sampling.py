@@ -6,18 +6,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from regqn_backend.constrained.reuse import Reuse
 from regqn_backend.constrained.simple_rows import RowBounds, violations
 from regqn_backend.errors import InputError
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.differences import Differences
 from regqn_backend.evaluation.evaluator import Evaluator, checked_vector
 from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.sparse import GrowingPattern, Pattern, Sparse
 from regqn_backend.linear.vectors import all_finite, dot
-from regqn_backend.problem import Constraints, Names, SparseMatrix, Vector
+from regqn_backend.problem import Constraints, Indices, Matrix, Problem, Vector
 
-DENSE_ENTRIES = 20_000  # up to here a dense Jacobian is quicker to use than a sparse one
+FULL_ENTRIES = 2500  # up to here it does not pay to look for a Jacobian's zeros
 
 
 class Sample:
@@ -36,14 +37,22 @@ class Sample:
         return violations(self.values, self._model.lower, self._model.upper)
 
     @cached_property
-    def jacobian(self) -> SparseMatrix:
-        """A dense array or a CSR array. Only for a model that `has_jacobian`."""
+    def jacobian(self) -> Sparse:
+        """Only for a model that `has_jacobian`."""
         return self._model.jacobian(self)
 
     def transpose_product(self, weights: Vector) -> Vector:
         if self._model.multiplies_by_matrix:
-            return weights @ self.jacobian
+            return self.jacobian.transpose_times(weights)
         return self._model.transpose_product(self.x, weights)
+
+    def is_usable(self) -> bool:
+        """Whether the values and their derivatives are finite."""
+        if not (self.is_finite and self.objective.is_usable()):
+            return False
+        if self._model.multiplies_by_matrix:
+            return all_finite(self.jacobian.values)
+        return all_finite(self.transpose_product(np.ones(self.values.size)))
 
     def lagrangian_gradient(self, multipliers: Vector, with_objective: bool = True) -> Vector:
         product = self.transpose_product(multipliers)
@@ -53,14 +62,18 @@ class Sample:
 class Model:
     """`lower` and `upper` are the limits of the general rows, whose user indices are `rows`."""
 
-    def __init__(self, bounds: RowBounds, evaluator: Evaluator, names: Names) -> None:
+    def __init__(self, bounds: RowBounds, evaluator: Evaluator, problem: Problem) -> None:
         constraints = bounds.constraints
         self.box: Box = bounds.box
         self.rows = bounds.general
         self.lower: Vector = constraints.lower[self.rows]
         self.upper: Vector = constraints.upper[self.rows]
         self.evaluator = evaluator
-        self.names = names
+        self.names = problem.names
+        self.is_symbolic = problem.is_symbolic
+        self.second_order = problem.second_order
+        self.scaling = problem.scaling
+        self.reuse = Reuse(problem.analyses)
         exact = constraints.jacobian is not None or constraints.transpose_product is not None
         self.differences = None if exact else Differences(self.box, central=True)
         self.has_jacobian = constraints.jacobian is not None or not exact
@@ -69,9 +82,9 @@ class Model:
         self.guess = self._checked_guess(constraints)
         self._constraints = constraints
         self._shape = constraints.lower.size, len(self.box.lower)
-        self._fixed = self.box.lower == self.box.upper
-        self.can_move = not self._fixed.all()
-        self._latest: tuple[Vector, Vector] | None = None
+        self.fixed = self.box.lower == self.box.upper
+        self._has_all_rows = self.rows.size == constraints.lower.size
+        self._patterns: GrowingPattern | None = None
 
     def _checked_guess(self, constraints: Constraints) -> Vector:
         """The user's multipliers, less those that press on a limit that does not exist."""
@@ -88,6 +101,11 @@ class Model:
             raise InputError(f"The multiplier of constraint {self.name(row)} is {guess[row]}.")
         return np.where(np.isfinite(np.where(guess > 0, self.upper, self.lower)), guess, 0.0)
 
+    @cached_property
+    def degrees_of_freedom(self) -> int:
+        """The variables that can move, less the equalities."""
+        return int(np.count_nonzero(~self.fixed) - np.count_nonzero(self.lower == self.upper))
+
     def prefer_products(self) -> None:
         """For a solver that needs no matrix, a product is cheaper."""
         self.multiplies_by_matrix = self._constraints.transpose_product is None
@@ -103,56 +121,61 @@ class Model:
         return sample
 
     def all_values(self, x: Vector) -> Vector:
-        """Free for the array that it was last given: a step looks at the rows before the loop."""
-        if self._latest is None or self._latest[0] is not x:
-            output = self._call(self._constraints.values, x.copy())
-            self.evaluator.counts.constraints += 1
-            self._latest = x, checked_vector(output, self._shape[0], "constraint function")
-        return self._latest[1]
+        output = self.call(self._constraints.values, x.copy())
+        self.evaluator.counts.constraints += 1
+        return checked_vector(output, self._shape[0], "constraint function")
 
     def values(self, x: Vector) -> Vector:
         return self.all_values(x)[self.rows]
 
-    def jacobian(self, sample: Sample) -> SparseMatrix:
-        matrix: SparseMatrix
+    def padded(self, multipliers: Vector) -> Vector:
+        """A copy with zeros for the rows that are not general."""
+        padded = np.zeros(self._shape[0])
+        padded[self.rows] = multipliers
+        return padded
+
+    def jacobian(self, sample: Sample) -> Sparse:
         if self.differences is not None:
-            matrix = self.differences.derivative(self.values, sample.x, sample.values).T
-            matrix = np.ascontiguousarray(matrix)
+            matrix = self._on_pattern(
+                self.differences.derivative(self.values, sample.x, sample.values).T
+            )
         else:
             matrix = self._given_jacobian(sample.x)
         self.evaluator.counts.jacobian += 1
-        # A fixed variable never moves, so its derivatives need not exist.
-        if not sparse.issparse(matrix):
-            matrix[self._fixed & ~np.isfinite(matrix)] = 0
-        elif not all_finite(matrix.data):
-            matrix.data[self._fixed[matrix.indices] & ~np.isfinite(matrix.data)] = 0
+        if not all_finite(values := matrix.values):
+            # A fixed variable never moves, so its derivatives need not exist.
+            values[self.fixed[matrix.pattern.columns] & ~np.isfinite(values)] = 0
         return matrix
 
-    def _given_jacobian(self, x: Vector) -> SparseMatrix:
+    def _on_pattern(self, matrix: Matrix) -> Sparse:
+        self._patterns = self._patterns or GrowingPattern(np.shape(matrix), FULL_ENTRIES)
+        return self._patterns.convert(matrix)
+
+    def _given_jacobian(self, x: Vector) -> Sparse:
         assert self._constraints.jacobian is not None
-        output = self._call(self._constraints.jacobian, x.copy())
-        if np.shape(output) != self._shape:
-            raise InputError(
-                f"The Jacobian has shape {np.shape(output)}, but {self._shape} is needed."
-            )
-        # Taking the rows makes the private copy.
-        if math.prod(self._shape) <= DENSE_ENTRIES:
-            dense = output.toarray() if sparse.issparse(output) else output
-            return np.asarray(dense, dtype=float)[self.rows]
-        return sparse.csr_array(output, dtype=float)[self.rows]
+        matrix = self.call(self._constraints.jacobian, x.copy())
+        if not isinstance(matrix, Sparse):
+            if np.shape(matrix) != self._shape:
+                raise InputError(
+                    f"The Jacobian has shape {np.shape(matrix)}, but {self._shape} is needed."
+                )
+            matrix = self._on_pattern(matrix)
+        if self._has_all_rows:
+            return matrix
+        sources = matrix.pattern, self.rows.tobytes()
+        pattern, kept = self.reuse.get("rows", sources, lambda: _select(matrix.pattern, self.rows))
+        return Sparse(pattern, matrix.values.take(kept))
 
     def transpose_product(self, x: Vector, weights: Vector) -> Vector:
         assert self._constraints.transpose_product is not None
-        padded = np.zeros(self._shape[0])
-        padded[self.rows] = weights
-        output = self._call(self._constraints.transpose_product, x.copy(), padded)
+        output = self.call(self._constraints.transpose_product, x.copy(), self.padded(weights))
         self.evaluator.counts.jacobian += 1
         product = checked_vector(output, x.size, "product with the transposed Jacobian")
         if not all_finite(product):
-            product[self._fixed & ~np.isfinite(product)] = 0
+            product[self.fixed & ~np.isfinite(product)] = 0
         return product
 
-    def _call(self, function: Callable[..., Any], *arguments: Vector) -> Any:
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         self.evaluator.check_time()
         output, seconds = self.evaluator.call(function, *arguments)
         self.evaluator.counts.constraint_seconds += seconds
@@ -162,7 +185,7 @@ class Model:
     def is_differenced(self) -> bool:
         return self.differences is not None or self.evaluator.differences is not None
 
-    def calibrate(self, sample: Sample, multipliers: Vector, accuracy: float) -> Sample:
+    def calibrate(self, sample: Sample, multipliers: Vector, accuracy: float | Vector) -> Sample:
         """The sample with derivatives from differences that are fitted to the Lagrangian."""
         objective = sample.objective
         if self.evaluator.differences is not None:
@@ -178,3 +201,27 @@ class Model:
     def calibrations(self) -> list[Differences]:
         """The differences in use, which know their noise and errors once calibrated."""
         return [each for each in (self.evaluator.differences, self.differences) if each]
+
+
+class LagrangianOracle:
+    """f + yᵀg for fixed multipliers, so that what examines an objective can examine it too."""
+
+    def __init__(self, model: Model, multipliers: Vector) -> None:
+        self._model = model
+        self.multipliers = multipliers
+
+    def evaluate(self, x: Vector) -> Point:
+        return self.at(self._model.evaluate(x))
+
+    def at(self, sample: Sample) -> Point:
+        value = sample.objective.value + dot(self.multipliers, sample.values)
+        return Point(sample.x, value, lambda: sample.lagrangian_gradient(self.multipliers))
+
+
+def _select(pattern: Pattern, rows: Indices) -> tuple[Pattern, Indices]:
+    """The pattern of these ascending rows alone, and which entries it keeps."""
+    places = np.full(pattern.shape[0], -1)
+    places[rows] = np.arange(rows.size)
+    kept = np.flatnonzero(places[pattern.rows] >= 0)
+    shape = rows.size, pattern.shape[1]
+    return Pattern(places[pattern.rows[kept]], pattern.columns[kept], shape), kept

@@ -1,26 +1,57 @@
-"""The sizes of variables, rows and objective. They set the penalty weights; no value is scaled."""
+"""The sizes of variables, rows and objective. They enter as weights; no value is ever scaled."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from regqn_backend.constrained.sampling import Model, Sample
 from regqn_backend.linear.vectors import EPSILON, TINY, dot, largest
-from regqn_backend.problem import SparseMatrix, Vector
+from regqn_backend.problem import Vector
 
+STEEP = 100.0
+DUST = 1e-12  # what rounding leaves in place of a 0
+ALMOST_ZERO = 1e-4
 PROBES = 3  # directions that estimate the rows' gradients when there is no Jacobian
 PROBE_LENGTH = 1e-6
 DRIFT = 30.0  # a scale that is off by less than this factor is kept
+# Most models are written in units near 1, and a start says little, so it must clearly disagree.
+SMALL_UNIT, LARGE_UNIT = 1e-2, 1e3
 
 
 @dataclass(frozen=True)
 class Scales:
     """`rows` and `objective` are how much each changes when a variable moves by its size."""
 
+    units: Vector  # the least size of each variable
     variables: Vector
     rows: Vector
     objective: float
+
+    def tempered(self) -> "Scales":
+        """For Newton's steps. They do best where rows of ordinary slope keep the user's weights."""
+        rows = np.maximum(self.rows / STEEP, np.minimum(self.rows, 1.0))
+        return Scales(self.units, self.variables, rows, self.objective)
+
+    def sizes(self, x: Vector) -> Vector:
+        return np.maximum(self.units, np.abs(x))
+
+    @cached_property
+    def both(self) -> Vector:
+        """The variables' sizes and then the rows'."""
+        return np.concatenate([self.variables, self.rows])
+
+    @cached_property
+    def balance(self) -> Vector:
+        """The factors on the KKT matrix's rows and columns that take out its units."""
+        root = math.sqrt(self.objective)
+        return np.concatenate([self.variables / root, root / self.rows])
+
+    @cached_property
+    def curvatures(self) -> Vector:
+        """The diagonal entries of the KKT matrix that are 1 without units."""
+        return 1 / (self.balance * self.balance)
 
     def weights(self, penalty: float) -> Vector:
         """ρ in the user's units, for a penalty parameter of the scaled problem."""
@@ -36,43 +67,72 @@ class Scales:
         return EPSILON * (terms + dot(np.abs(multipliers), np.abs(sample.values) + self.rows))
 
     def differ_from(self, other: "Scales") -> bool:
-        ratios = self.weights(1.0) / other.weights(1.0)
-        return bool(ratios.max() > DRIFT**2 or ratios.min() < DRIFT**-2)
+        ratios = self.both / other.both
+        steady = 1 / DRIFT < self.objective / other.objective < DRIFT
+        return not (steady and ratios.max() < DRIFT and ratios.min() > 1 / DRIFT)
 
 
-def variable_sizes(x: Vector) -> Vector:
-    return np.maximum(1.0, np.abs(x))
-
-
-def measure_scales(model: Model, sample: Sample, curvature: float = 0.0) -> Scales:
+def measure_scales(model: Model, sample: Sample, units: Vector, curvature: float = 0.0) -> Scales:
     """`curvature`, in the variables' sizes, stands in for a gradient that has vanished."""
-    box = model.box
-    sizes = variable_sizes(sample.x)
-    moves = sizes * (box.lower < box.upper)
-    if model.has_jacobian:
-        slopes = _row_maxima(sample.jacobian, moves)
-    else:
-        slopes = _probed_slopes(model, sample)
+    sizes = np.maximum(units, np.abs(sample.x))
+    moves = sizes * ~model.fixed
+    slopes = row_slopes(model, sample, moves)
     # A flat row that is far from its limit is only flat here, and must not be magnified.
     distances = np.minimum(np.abs(sample.values - model.lower), np.abs(sample.values - model.upper))
     rows = np.maximum(slopes, np.minimum(distances, 1.0))
     rows[rows < TINY] = 1.0
     objective = max(largest(sample.objective.gradient * moves), curvature)
-    return Scales(sizes, rows, objective if objective > TINY else 1.0)
+    if (given := model.scaling) is not None:
+        rows = _unless_given(rows, given.rows[model.rows])
+        objective = objective if math.isnan(given.objective) else 1 / abs(given.objective)
+    return Scales(units, sizes, rows, objective if objective > TINY else 1.0)
 
 
-def _row_maxima(jacobian: SparseMatrix, moves: Vector) -> Vector:
-    if not sparse.issparse(jacobian):
-        return np.abs(jacobian * moves).max(axis=1, initial=0.0)
-    maxima, filled = np.zeros(jacobian.shape[0]), np.diff(jacobian.indptr) > 0
-    entries = np.abs(jacobian.data * moves[jacobian.indices])
-    maxima[filled] = np.maximum.reduceat(entries, jacobian.indptr[:-1][filled])
-    return maxima
+def guess_units(model: Model, start: Sample) -> Vector:
+    """1 for each variable, unless its bounds, the user or all of its rows suggest otherwise.
+
+    A row suggests the size at which the variable's term would match the row's largest.
+    """
+    x, box = np.abs(start.x), model.box
+    units = np.ones(x.size)
+    if model.has_jacobian:
+        pattern, slopes = start.jacobian.pattern, np.abs(start.jacobian.values)
+        terms = np.maximum(pattern.row_maxima(slopes * x.take(pattern.columns)), start.violations)
+        gradient = np.abs(start.objective.gradient)
+        suggested = np.concatenate(
+            [terms.take(pattern.rows) / slopes, largest(gradient * x) / gradient]
+        )
+        known = (suggested > TINY) & (suggested < 1 / TINY)
+        owners, suggested = np.append(pattern.columns, np.arange(x.size))[known], suggested[known]
+        if suggested.size and not SMALL_UNIT <= suggested.min() <= suggested.max() <= LARGE_UNIT:
+            most, least = np.zeros(x.size), np.full(x.size, np.inf)
+            np.maximum.at(most, owners, suggested)
+            np.minimum.at(least, owners, suggested)
+            units = np.where(
+                most < SMALL_UNIT, most, np.maximum(np.minimum(least, x) / LARGE_UNIT, 1.0)
+            )
+            units[most < DUST] = 1.0
+            if ((x > 0) & (x < ALMOST_ZERO * least) & (least < np.inf) & (x > DUST)).mean() > 0.1:
+                units = np.maximum(units, 1.0)
+    if box.bounded:
+        units = np.where(
+            model.fixed, units, np.minimum(units, (box.upper - box.lower) / SMALL_UNIT)
+        )
+    return units if model.scaling is None else _unless_given(units, model.scaling.variables)
 
 
-def _probed_slopes(model: Model, sample: Sample) -> Vector:
-    """The change along a random direction has the size of the row's gradient."""
-    generator, inward = np.random.default_rng(0), model.box.inward(sample.x)
+def _unless_given(sizes: Vector, factors: Vector) -> Vector:
+    return np.where(np.isnan(factors), sizes, 1 / np.abs(factors))
+
+
+def row_slopes(model: Model, sample: Sample, moves: Vector | None = None) -> Vector:
+    """The most that each row changes when one variable makes its move, by default 1."""
+    moves = np.ones(sample.x.size) if moves is None else moves
+    if model.has_jacobian:
+        pattern = sample.jacobian.pattern
+        return pattern.row_maxima(np.abs(sample.jacobian.values * moves.take(pattern.columns)))
+    # The change along a random direction has the size of the row's gradient.
+    generator, inward = np.random.default_rng(0), model.box.inward(sample.x, moves)
     slopes = np.zeros(sample.values.size)
     for _ in range(PROBES):
         move = PROBE_LENGTH * inward * generator.standard_normal(inward.size)

@@ -33,6 +33,11 @@ class Pattern:
         filled = counts.nonzero()[0]
         return filled, (counts.cumsum() - counts)[filled]
 
+    def upper_triangle(self) -> tuple["Pattern", Indices]:
+        """Its pattern, and which entries it keeps."""
+        kept = np.flatnonzero(self.rows <= self.columns)
+        return Pattern(self.rows[kept], self.columns[kept], self.shape), kept
+
     def row_maxima(self, values: Vector) -> Vector:
         """0 for a row without entries."""
         filled, starts = self.filled_rows
@@ -60,6 +65,13 @@ class Sparse:
 
     def magnitudes(self) -> "Sparse":
         return Sparse(self.pattern, np.abs(self.values))
+
+    def on(self, pattern: Pattern) -> Vector:
+        """The values at another pattern's entries."""
+        keys = self.pattern.keys
+        places = keys.searchsorted(pattern.keys)
+        found = np.append(keys, -1)[places] == pattern.keys
+        return np.where(found, np.append(self.values, 0.0)[places], 0.0)
 
     def toarray(self) -> Matrix:
         dense = np.zeros(self.pattern.shape)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -66,22 +66,6 @@ def run_bounded(
         return Outcome(stop.status, stop.detail, solution, warm_start)
     search = BoundedSearch(setup, evaluator, problem.names, start, warm_start)
     return Driver(search, options, monitor).run()
-
-
-@dataclass
-class BoundedRun:
-    """`run_bounded`, as `ReducedRun` calls it."""
-
-    problem: Problem
-    options: Options
-    box: Box
-    evaluator: Evaluator
-    monitor: Monitor
-
-    def run(self, warm_start: WarmStart | None) -> Outcome:
-        return run_bounded(
-            self.problem, self.options, self.box, self.evaluator, self.monitor, warm_start
-        )
 
 
 class BoundedSearch:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.evaluator import Evaluator
-from regqn_backend.loop import Move
 from regqn_backend.options.declarations import Options
 from regqn_backend.result import Callback, Progress, Solution
 from regqn_backend.run.iterate import Stride
@@ -21,18 +20,6 @@ class Monitor:
         self._evaluator = evaluator
         self._log = log
         self._callback = callback
-
-    def record(
-        self,
-        move: Move | None,
-        objective: float,
-        optimality: float,
-        violation: float,
-        solution: Callable[[], Solution],
-    ) -> None:
-        """`show` for a step of the loop."""
-        stride = Stride(move.proposal.length, move.parameter) if move else None
-        self.show(stride, objective, optimality, violation, solution)
 
     def show(
         self,

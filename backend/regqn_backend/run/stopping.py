@@ -16,10 +16,7 @@ from regqn_backend.linear.vectors import EPSILON, dot, largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import Iterate, Rows
-from regqn_backend.run.scalar_guard import StoppingTest as StoppingTest
 from regqn_backend.run.sizes import Sizes
-from regqn_backend.run.stagnation import PATIENCE as PATIENCE
-from regqn_backend.run.stagnation import Stagnation as Stagnation
 from regqn_backend.run.tolerances import Tolerances
 
 

@@ -90,7 +90,7 @@ def test_full_row_beside_full_column_is_cheap():
     constraints = problem_of(x, ca.MX.sym("p", 0), x[0], g).constraints
     weights = np.cos(point)
     expected = constraints.transpose_product(point, weights)
-    assert constraints.jacobian(point).T @ weights == pytest.approx(expected)
+    assert constraints.jacobian(point).transpose_times(weights) == pytest.approx(expected)
 
 
 def test_dense_jacobian_of_a_cheap_model_is_left_out():

@@ -106,7 +106,7 @@ def test_the_edge_of_a_rows_domain_is_named():
 @pytest.mark.parametrize("check", [False, True])
 @pytest.mark.parametrize("factor", [-1, 0, 3])
 def test_a_wrong_jacobian_is_named(factor, check):
-    nlp = Nlp(lambda x: (casadi.sumsqr(x), [x[0] + x[1] ** 3, x[2] + x[0]]), [3, 2, 2], (1, 1))
+    nlp = Nlp(lambda x: (casadi.sumsqr(x), [x[0] + x[1] ** 3, x[2] + x[0] - 1]), [3, 2, 2], (1, 1))
 
     def jacobian(x):
         return nlp.jacobian(x).toarray() * [[1, 1, 1], [1, 1, factor]]
@@ -141,7 +141,7 @@ def test_bad_input(changes, words):
 
 
 def test_a_tolerance_below_rounding_stalls_at_a_good_point():
-    nlp = hs71()
+    nlp = oscillator(10)
     result = run(nlp.problem(), tol=1e-30)
     assert result.status is Status.STALLED
     assert result.feasible

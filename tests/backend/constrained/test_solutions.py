@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from regqn_backend.linear import ordering
+from regqn_backend.linear import fill, symmetric
 from regqn_backend.methods import METHODS
 from regqn_backend.status import Status
 from support.constrained import INF, Nlp, hs71, oscillator, random_convex, run
@@ -45,8 +45,9 @@ def test_dynamics_take_few_iterations(least_velocity):
 def test_products_take_over_when_factors_cost_too_much(monkeypatch):
     nlp = oscillator(45)
     structured = run(nlp.problem())
-    monkeypatch.setattr(ordering, "SMALL_FILL", 0)
-    monkeypatch.setattr(ordering, "FILL_PER_ENTRY", 0)
+    monkeypatch.setattr(symmetric, "ALWAYS_AFFORDABLE", 0)
+    monkeypatch.setattr(fill, "SMALL_FILL", 0)
+    monkeypatch.setattr(fill, "FILL_PER_ENTRY", 0)
     result = run(nlp.problem())
     assert_agrees_with_ipopt(nlp, result, 1e-4)
     assert result.iterations > 3 * structured.iterations

@@ -1,35 +1,22 @@
 """A limited-memory BFGS model of the Lagrangian's Hessian, positive definite by damping."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from regqn_backend.constrained.diagonal import InitialMatrix
+from regqn_backend.curvature.hessian import Hessian
+from regqn_backend.curvature.initial import InitialMatrix
 from regqn_backend.curvature.pairs import PairStore
+from regqn_backend.linear.symmetric import LowRank
 from regqn_backend.linear.vectors import TINY, dot, norm
-from regqn_backend.problem import Matrix, Vector
+from regqn_backend.problem import Vector
 from regqn_backend.warm_start import WarmStart
 
 DAMPING = 0.2  # the least share of the model's curvature that a pair keeps (Powell)
 MIN_SHARE = 1e-12  # of the diagonal's curvature; below it, rounding decides the model's
 
 
-class Hessian(NamedTuple):
-    """diag(diagonal) + Σ signs[k] factors[k] factors[k]ᵀ."""
-
-    diagonal: Vector
-    factors: Matrix
-    signs: Vector
-
-    def times(self, vector: Vector) -> Vector:
-        return self.diagonal * vector + (self.signs * (self.factors @ vector)) @ self.factors
-
-    def shifted(self, shift: Vector) -> "Hessian":
-        return Hessian(self.diagonal + shift, self.factors, self.signs)
-
-
-class Curvature:
+class DampedBfgs:
     """Pairs of steps and gradient changes, on top of an initial matrix that they shape too."""
 
     def __init__(self, size: int, memory: int) -> None:
@@ -53,13 +40,13 @@ class Curvature:
         used = 0
         for slot in pairs.order.tolist():
             step, change = pairs.vectors[2 * slot], pairs.vectors[2 * slot + 1]
-            image = Hessian(diagonal, factors[:used], signs[:used]).times(step)
+            image = diagonal * step + LowRank(factors[:used], signs[:used]).times(step)
             modelled, measured = dot(step, image), dot(step, change)
             if measured > 0 and modelled > MIN_SHARE * dot(step * diagonal, step):
                 factors[used] = image / math.sqrt(modelled)
                 factors[used + 1] = change / math.sqrt(measured)
                 used += 2
-        return Hessian(diagonal, factors[:used], signs[:used])
+        return Hessian(None, diagonal, LowRank(factors[:used], signs[:used]) if used else None)
 
     def learn(self, step: Vector, change: Vector, hessian: Hessian, sizes: Vector) -> None:
         """`hessian` is the model that gave the step. Before the first pair it is only a guess."""

@@ -1,0 +1,113 @@
+"""Newton's steps on a guessed active set. They end a run on its limits, and begin a warm one."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from regqn_backend.constrained.kkt import HUGE
+from regqn_backend.constrained.newton_parts import NewtonParts
+from regqn_backend.constrained.optimality import Candidate
+from regqn_backend.curvature.hessian import Hessian
+from regqn_backend.linear.vectors import largest, norm
+from regqn_backend.problem import Vector
+from regqn_backend.run.iterate import Stride
+
+MAX_GUESSES = 8  # of the active set in one step, each a factorization
+MAX_SETBACKS = 1  # guesses that need no fewer changes than an earlier one
+SLACK = 1e-13  # relative; without it, rounding makes a degenerate limit flip for ever
+WEAK = 1e-7  # a limit whose scaled force is below this does not hold anything
+CONTRACTION = 0.7  # of the error: a step that leaves more shows that this is not Newton's region
+
+Sides: TypeAlias = Vector  # of x and then the rows: −1 at the lower limit, 1 at the upper, else 0
+
+
+class Answer(NamedTuple):
+    step: Vector
+    multipliers: Vector
+    sides: Sides
+    is_strict: bool  # every active limit holds something
+
+
+def active_set_steps(
+    parts: NewtonParts, start: Candidate, allowance: float = CONTRACTION
+) -> Iterator[Candidate]:
+    """Ends when a step fails to cut the error. The first may leave `allowance` of it."""
+    scales, box, size = parts.scales, parts.model.box, parts.limits.size
+    current, error = start, start.error_in(scales)
+    while error:
+        hessian = parts.system.load(current.sample, current.estimates, scales)
+        if (answer := _solve_quadratic(parts, current, hessian)) is None:
+            return
+        x, sides = box.project(current.x + answer.step), answer.sides[:size]
+        if parts.limits.count:
+            x = np.where(sides > 0, box.upper, np.where(sides < 0, box.lower, x))
+        if not (trial := parts.model.evaluate(x)).is_usable():
+            return
+        current = parts.judge.assess(trial, answer.multipliers, Stride(norm(x - current.x), 0.0))
+        current.sides, current.is_on_limits = answer.sides.view, True
+        current.is_convex = answer.is_strict and parts.system.has_shown_convexity
+        error, allowed = current.error_in(scales), allowance * error
+        if not error < allowed:
+            return
+        yield current
+        allowance = CONTRACTION
+
+
+def _guess(parts: NewtonParts, point: Candidate) -> Sides:
+    """Unless the method knows better, a limit is active if its force outweighs its distance."""
+    limits, scales = parts.limits, parts.scales
+    if point.sides is not None:
+        sides = point.sides()
+    else:
+        z = np.concatenate([point.x, point.sample.values])
+        forces = np.concatenate([-point.gradient, point.estimates])
+        reached = z + forces * scales.both * scales.both / scales.objective
+        sides = (reached > limits.upper) * 1.0 - (reached < limits.lower)
+    return np.where(limits.movable, sides, 1.0)
+
+
+def _solve_quadratic(parts: NewtonParts, origin: Candidate, hessian: Hessian) -> Answer | None:
+    """Changes all wrong guesses at once. None unless their number keeps falling to 0."""
+    limits, system, scales = parts.limits, parts.system, parts.scales
+    sample, jacobian, size = origin.sample, origin.sample.jacobian, limits.size
+    z = np.concatenate([sample.x, sample.values])
+    below, above, sides = limits.lower - z, limits.upper - z, _guess(parts, origin)
+    fewest, setbacks = z.size + 1, 0
+    for _ in range(MAX_GUESSES):
+        active = sides != 0
+        free, counted = ~active[:size], active[size:]
+        if not system.factor(HUGE * active[:size], HUGE * ~counted):
+            return None
+        targets = np.where(active, np.where(sides > 0, above, below), 0.0)
+        step, missing, base = targets[:size], targets[size:], origin.estimates * counted
+        known = (base == origin.multipliers).all()
+        gradient = origin.gradient if known else sample.lagrangian_gradient(base)
+        if step.any():
+            gradient, missing = gradient + hessian.times(step), missing - jacobian.times(step)
+        right = np.concatenate([-gradient * free, missing * counted])
+        solution = system.solve_first(right, largest(right[size:] / scales.rows))
+        if solution is None:
+            return None
+        move, change = solution[:size] * free, solution[size:] * counted
+        step, multipliers = step + move, base + change
+        if not limits.count:
+            return Answer(step, multipliers, sides, True)
+
+        # Hold what has crossed a limit, and release what pulls away from its own.
+        gradient = gradient + hessian.times(move) + jacobian.transpose_times(change)
+        forces = sides * np.concatenate([-gradient, multipliers]) * scales.both
+        least = SLACK * max(scales.objective, largest(forces))
+        forces[~limits.movable] = np.inf
+        positions, margins = np.concatenate([step, jacobian.times(step)]), SLACK * scales.both
+        crossed = (positions > above + margins) * 1.0 - (positions < below - margins)
+        revised = np.where(active, sides * (forces >= -least), crossed)
+        changes = int(np.count_nonzero(revised != sides))
+        if not changes:
+            is_strict = not (active & (forces <= WEAK * scales.objective)).any()
+            return Answer(step, multipliers * (forces[size:] > 0), sides, is_strict)
+        setbacks += changes >= fewest
+        if setbacks > MAX_SETBACKS:
+            break
+        fewest, sides = min(fewest, changes), revised
+    return None

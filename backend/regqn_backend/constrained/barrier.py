@@ -1,0 +1,78 @@
+"""The default method with constraints: about one factorization an iteration, whatever is active."""
+
+import math
+from collections.abc import Iterator
+
+from regqn_backend.constrained.active_set import active_set_steps
+from regqn_backend.constrained.entry import enter, step_inside
+from regqn_backend.constrained.filter_method import filter_steps
+from regqn_backend.constrained.newton_parts import NewtonParts
+from regqn_backend.constrained.optimality import Candidate
+from regqn_backend.constrained.restoration import reduce_violation
+from regqn_backend.constrained.sampling import Sample
+from regqn_backend.constrained.scaling import Scales
+from regqn_backend.constrained.soft_method import soft_steps
+from regqn_backend.constrained.square import is_square, newton_steps
+from regqn_backend.linear.vectors import norm
+from regqn_backend.run.iterate import Stride
+from regqn_backend.warm_start import WarmStart
+
+WARM_ALLOWANCE = 10.0  # the first step from a warm start may raise the error by this factor
+NEAR, LEAST_CAUTION = 1e-3, 1e-6  # a scaled error that is worth keeping, and the least push then
+FIRST_SOFTNESS, TIGHTENING = 1e-4, 100.0  # of the second attempt's rows, and after a runaway
+
+
+class BarrierMethod:
+    """`caution`, at most 1, scales the first barrier and the push off the limits."""
+
+    def __init__(self, parts: NewtonParts) -> None:
+        self._parts = parts
+        self._softness = FIRST_SOFTNESS
+
+    @property
+    def scales(self) -> Scales:
+        return self._parts.scales
+
+    def shortcuts(self, start: Candidate) -> Iterator[Candidate]:
+        """Newton's steps without a barrier, for a square system or a start with multipliers."""
+        if is_square(self._parts.model):
+            return newton_steps(self._parts, start.sample)
+        if start.estimates.any():
+            return active_set_steps(self._parts, start, WARM_ALLOWANCE)
+        return iter(())
+
+    def search(self, start: Candidate, caution: float) -> Iterator[Candidate]:
+        parts = self._parts
+        if self._softness == FIRST_SOFTNESS:  # the filter does not hold back a runaway
+            nearest, least = start, math.inf
+            for candidate in filter_steps(parts, enter(parts, start, caution), caution):
+                yield candidate
+                if candidate.optimality <= NEAR * parts.scales.objective or least < NEAR:
+                    error = candidate.error_in(parts.scales)
+                    nearest, least = (candidate, error) if error < least else (nearest, least)
+            if least < NEAR:
+                start, caution = nearest, min(caution, max(least, LEAST_CAUTION))
+            parts.system.restart()
+        parts.measure(start.sample)
+        yield from soft_steps(parts, enter(parts, start, caution), caution, self._softness)
+
+    def reduce_violation(self, start: Sample) -> Iterator[Candidate]:
+        parts = self._parts
+        parts.measure(start)
+        point = step_inside(parts, start, min(1.0, 100 * parts.scales.violation(start)))
+        if not point.residuals.any():
+            yield parts.judge.assess_bare(point.sample, Stride(norm(point.sample.x - start.x), 0.0))
+        for step in reduce_violation(parts.limits, parts.feasibility_system(), point, parts.scales):
+            yield parts.judge.assess_bare(step.point.sample, step.stride)
+
+    def restart(self, start: Sample, ran_away: bool) -> None:
+        self._parts.system.restart()
+        if ran_away:
+            self._softness /= TIGHTENING
+            self._parts.measure(start)
+
+    def save(self) -> WarmStart | None:
+        return self._parts.system.hessians.save()
+
+    def restore(self, warm_start: WarmStart) -> None:
+        self._parts.system.hessians.restore(warm_start, self.scales)

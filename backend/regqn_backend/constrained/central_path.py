@@ -1,0 +1,117 @@
+"""The barrier parameter: how near a point is to its centre, and when it falls.
+
+The schedule and its constants are Wächter and Biegler's, for the scaled problem.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from regqn_backend.constrained.active_set import active_set_steps
+from regqn_backend.constrained.interior import Interior, Limits
+from regqn_backend.constrained.newton_parts import NewtonParts
+from regqn_backend.constrained.optimality import Candidate
+from regqn_backend.linear.vectors import dot, largest
+from regqn_backend.problem import Vector
+from regqn_backend.run.iterate import Stride
+
+FIRST_BARRIER, LEAST_BARRIER = 0.1, 1e-18
+CUT, POWER = 0.2, 1.5
+CENTRED = 10.0  # times the parameter: an error at which it falls
+LARGE_MULTIPLIER = 100.0  # beyond this mean, errors count in proportion to the multipliers
+ACTIVE_SET_FROM = 1e-4  # at a larger parameter, a guess of the active set is mostly wrong
+RESCALING_TRAVEL = 0.1  # in the variables' sizes: the scales hardly drift over a shorter way
+
+
+class Residuals(NamedTuple):
+    gradient: Vector  # of the Lagrangian in z, without the limits' duals
+    dual: float  # this and the next are scaled
+    violation: float
+    allowance: float  # for large multipliers
+
+
+class CentralPath:
+    """`barrier` is in the objective's units. Without limits it has no effect."""
+
+    def __init__(self, parts: NewtonParts, start: Interior, caution: float) -> None:
+        self.barrier = (
+            caution * FIRST_BARRIER * parts.scales.objective if parts.limits.count else 0.0
+        )
+        self._parts = parts
+        self._centre = start  # where the parameter last fell
+        self._latest: Candidate | None = None
+        self._travel = 0.0
+
+    @property
+    def level(self) -> float:
+        """The parameter of the scaled problem."""
+        return self.barrier / self._parts.scales.objective
+
+    def residuals(self, point: Interior) -> Residuals:
+        limits, scales = self._parts.limits, self._parts.scales
+        total = gradient = np.concatenate([point.gradient(), -point.multipliers])
+        mean = dot(np.abs(point.multipliers), scales.rows)
+        if limits.count:
+            total = gradient + limits.gather(limits.sides * point.duals)
+            mean += dot(point.duals, scales.both.take(limits.owners))
+        mean /= (limits.count + scales.rows.size) * scales.objective
+        allowance = max(1.0, mean / LARGE_MULTIPLIER)
+        dual = largest(total * limits.movable * scales.both) / scales.objective / allowance
+        return Residuals(gradient, dual, largest(point.residuals / scales.rows), allowance)
+
+    def spread(self, point: Interior, residuals: Residuals) -> float:
+        """The scaled error in gaps × duals = barrier."""
+        error = largest(point.gaps * point.duals - self.barrier)
+        return error / self._parts.scales.objective / residuals.allowance
+
+    def is_centred(self, point: Interior, residuals: Residuals) -> bool:
+        allowed = CENTRED * self.level
+        return (
+            self.level > LEAST_BARRIER
+            and max(residuals.dual, residuals.violation) <= allowed
+            and self.spread(point, residuals) <= allowed
+        )
+
+    def advance(self, point: Interior, residuals: Residuals) -> Iterator[Candidate]:
+        """Lowers the parameter. First it tries to end the run on the active set."""
+        latest = self._latest
+        if latest and latest.sample is point.sample and self.level <= ACTIVE_SET_FROM:
+            yield from active_set_steps(self._parts, latest)
+        self._centre = point
+        while True:
+            self.barrier *= min(CUT, self.level ** (POWER - 1))
+            if not self.is_centred(point, residuals):
+                break
+
+    @property
+    def is_at_end(self) -> bool:
+        return self.level <= LEAST_BARRIER
+
+    def report(self, point: Interior, stride: Stride) -> Candidate:
+        parts = self._parts
+        candidate = parts.judge.assess(point.sample, point.multipliers, stride, point.gradient())
+        if parts.limits.count:
+            candidate.sides = partial(_sides, parts.limits, point, self._centre)
+        else:
+            candidate.is_on_limits, candidate.is_convex = True, parts.system.has_shown_convexity
+        self._latest = candidate
+        return candidate
+
+    def follow_scales(self, point: Interior, travel: float) -> bool:
+        """Call it after each step, with its relative length. Returns whether the scales changed."""
+        self._travel += travel
+        if self._travel < RESCALING_TRAVEL:
+            return False
+        self._travel = 0.0
+        if not self._parts.follow(point.sample):
+            return False
+        self.barrier = min(self.barrier, FIRST_BARRIER * self._parts.scales.objective)
+        return True
+
+
+def _sides(limits: Limits, point: Interior, earlier: Interior) -> Vector:
+    """Tapia's indicator, which needs no scale: an active gap shrinks faster than its dual."""
+    active = point.gaps / earlier.gaps < point.duals / earlier.duals
+    return np.sign(limits.gather(limits.sides * point.duals * active))

@@ -1,0 +1,235 @@
+"""Factors of symmetric indefinite matrices of one pattern, with their inertia."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.linalg import lapack
+
+from regqn_backend.linear.vectors import all_finite, largest
+from regqn_backend.problem import Indices, Matrix, Vector
+
+ALWAYS_DENSE = 100  # up to this order LAPACK is quicker than the calls around sparse factors
+NEVER_DENSE = 4000
+DENSE_ADVANTAGE = 12  # LAPACK does this many operations in the time that QDLDL does one
+ALWAYS_AFFORDABLE = 2500  # even if the factors are full
+SUPPORTS = (1e-9, 1e-7)  # least pivots without units; the product of two must exceed rounding
+MAX_REFINEMENTS = 6
+ACCURATE = 1e-10  # a relative residual that needs no refinement
+USABLE = 1e-6  # and one that still gives Newton's method its speed
+
+Solver: TypeAlias = Callable[[Vector], Vector]
+
+
+class LowRank(NamedTuple):
+    """Σ signs[k] vectors[k] vectors[k]ᵀ, on the leading rows and columns."""
+
+    vectors: Matrix
+    signs: Vector
+
+    def times(self, vector: Vector) -> Vector:
+        return (self.signs * (self.vectors @ vector)) @ self.vectors
+
+
+class Factors(ABC):
+    """Holds one factorization at a time. The entries are those of the upper triangle."""
+
+    def restart(self) -> None:
+        """Forgets what `stabilize` did."""
+        return
+
+    def stabilize(self, signs: Vector) -> bool:
+        """After an inertia that only rounding explains. Returns whether another try may help.
+
+        `signs` are those that the pivots should have.
+        """
+        return False
+
+    @abstractmethod
+    def factor(
+        self, entries: Vector, diagonal: Vector, scale: Vector, low_rank: LowRank | None = None
+    ) -> int | None:
+        """The number of negative eigenvalues, or None if the matrix is singular.
+
+        `diagonal` adds to the entries, and `scale` takes out the units: scale × matrix × scale.
+        `low_rank` must not change the inertia.
+        """
+
+    @abstractmethod
+    def solve(self, right: Vector) -> Vector: ...
+
+
+def analyse(rows: Indices, columns: Indices, size: int) -> Factors | None:
+    """Chooses dense or sparse factors by counting. None if they would dwarf the matrix."""
+    dense_work = size**3 / 3 / DENSE_ADVANTAGE
+    if size <= ALWAYS_DENSE or (size <= NEVER_DENSE and rows.size**2 / size > dense_work):
+        return DenseFactors(rows, columns, size)
+    if size > ALWAYS_AFFORDABLE:
+        from regqn_backend.linear import fill  # its imports take longer than a small solve
+
+        if not fill.is_affordable(rows, columns, size):
+            return None
+    factors = SparseFactors(rows, columns, size)
+    if size <= NEVER_DENSE and factors.work > dense_work:
+        return DenseFactors(rows, columns, size)
+    return factors
+
+
+class DenseFactors(Factors):
+    """Bunch and Kaufman's pivoting."""
+
+    def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
+        self._rows, self._columns, self._size = rows, columns, size
+        self._places = rows * size + columns
+        self._work_space = 64 * size if size > ALWAYS_DENSE else size  # blocks pay only then
+
+    def factor(
+        self, entries: Vector, diagonal: Vector, scale: Vector, low_rank: LowRank | None = None
+    ) -> int | None:
+        size = self._size
+        flat = np.zeros(size * size)
+        flat[self._places] = entries
+        flat[:: size + 1] += diagonal
+        matrix = flat.reshape(size, size)
+        if low_rank is not None:
+            vectors, order = low_rank.vectors, low_rank.vectors.shape[1]
+            matrix[:order, :order] += (vectors.T * low_rank.signs) @ vectors
+        matrix *= scale
+        matrix *= scale[:, None]
+        self._scale = scale
+        self._factors, self._pivots, failed = lapack.dsytrf(matrix.T, 1, self._work_space, 1)
+        pivots = self._factors.diagonal()
+        if failed or not all_finite(pivots):
+            return None
+        # A pivot of order two, which LAPACK marks by negative indices, has one value of each sign.
+        paired = self._pivots < 0
+        return int(np.count_nonzero(paired) // 2 + np.count_nonzero((pivots < 0) > paired))
+
+    def solve(self, right: Vector) -> Vector:
+        scale = self._scale
+        return scale * lapack.dsytrs(self._factors, self._pivots, scale * right, 1, 1)[0]
+
+
+class SparseFactors(Factors):
+    """QDLDL in one minimum-degree order, which is chosen for the fill alone.
+
+    Small pivots can therefore spoil it. Iterative refinement mends that as a rule, and SuperLU's
+    pivoted factors step in where it does not.
+    """
+
+    def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
+        import qdldl
+        from scipy import sparse
+
+        everyone = np.arange(size)
+        keys, places = np.unique(
+            np.concatenate([columns * size + rows, everyone * (size + 1)]), return_inverse=True
+        )
+        self._places, self._diagonal_places = places[: rows.size], places[rows.size :]
+        starts = keys.searchsorted(np.arange(size + 1) * size)
+        self._upper = sparse.csc_matrix((np.zeros(keys.size), keys % size, starts), (size, size))
+        self._lower = self._upper.T
+        self._lower.data = self._upper.data
+        self._upper.data[self._diagonal_places] = 1
+        self._ldl = qdldl.Solver(self._upper, upper=True)
+        counts = np.diff(self._ldl.factors()[0].indptr).astype(float)
+        self.work = float(counts @ counts)
+        self.restart()
+
+    def restart(self) -> None:
+        self._supports = list(SUPPORTS)
+        self._support: Vector | None = None
+
+    def stabilize(self, signs: Vector) -> bool:
+        """Props up the pivots. Only the factors see that: refinement solves the true system."""
+        if not self._supports:
+            return False
+        self._support = self._supports.pop(0) * signs
+        return True
+
+    def factor(
+        self, entries: Vector, diagonal: Vector, scale: Vector, low_rank: LowRank | None = None
+    ) -> int | None:
+        data = self._upper.data
+        data[self._diagonal_places] = 0
+        data[self._places] = entries
+        self._diagonal = data[self._diagonal_places] + diagonal
+        support = 0.0 if self._support is None else self._support / (scale * scale)
+        data[self._diagonal_places] = self._diagonal + support
+        self._scale, self._low_rank, self._is_pivoted = scale, low_rank, False
+        self._ldl.update(self._upper, upper=True)
+        if self._support is not None:
+            data[self._diagonal_places] = self._diagonal
+        pivots = self._ldl.factors()[1]
+        if not (pivots.all() and all_finite(pivots)):
+            return None
+        self._rough: Solver | None = None
+        return int(np.count_nonzero(pivots < 0))
+
+    def solve(self, right: Vector) -> Vector:
+        if self._rough is None:
+            self._rough = self._with_low_rank(self._ldl.solve)
+        solution, error = self._refined(self._rough, right)
+        if error <= USABLE or self._is_pivoted:
+            return solution
+        self._is_pivoted = True
+        if (pivoted := self._pivoted()) is None:
+            return solution
+        self._rough = self._with_low_rank(pivoted)
+        return self._refined(self._rough, right)[0]
+
+    def _refined(self, rough: Solver, right: Vector) -> tuple[Vector, float]:
+        """The solution, and its residual beside the sizes of the right side and the solution."""
+        scale, solution = self._scale, rough(right)
+        size = largest(scale * right)
+        size += min(largest(solution / scale), size / USABLE)
+        best, least = solution, math.inf
+        for _ in range(MAX_REFINEMENTS):
+            residual = right - self._times(solution)
+            error = largest(scale * residual) if all_finite(residual) else math.inf
+            improves = error < least / 2
+            if error < least:
+                best, least = solution, error
+            if error <= ACCURATE * size or not improves:
+                break
+            solution = solution + rough(residual)
+        return best, least / size if size else least
+
+    def _times(self, vector: Vector) -> Vector:
+        image = self._upper @ vector + self._lower @ vector - self._diagonal * vector
+        if self._low_rank is not None:
+            order = self._low_rank.vectors.shape[1]
+            image[:order] += self._low_rank.times(vector[:order])
+        return image
+
+    def _with_low_rank(self, solve: Solver) -> Solver:
+        """By Woodbury's formula."""
+        if self._low_rank is None:
+            return solve
+        vectors, signs = self._low_rank
+        padded = np.zeros((len(vectors), self._scale.size))
+        padded[:, : vectors.shape[1]] = vectors
+        images = np.array([solve(vector) for vector in padded])
+        small, pivots, _ = lapack.dgetrf(np.diag(signs) + padded @ images.T)
+
+        def corrected(right: Vector) -> Vector:
+            solution = solve(right)
+            return solution - lapack.dgetrs(small, pivots, padded @ solution)[0] @ images
+
+        return corrected
+
+    def _pivoted(self) -> Solver | None:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        # A huge diagonal entry would win every search for a pivot in its row's other columns.
+        scale = self._scale / np.sqrt(np.maximum(np.abs(self._diagonal) * self._scale**2, 1.0))
+        weights = sparse.diags(scale)
+        matrix = weights @ (self._upper + sparse.tril(self._lower, -1)) @ weights
+        try:
+            factors = splu(matrix.tocsc(), diag_pivot_thresh=0.01)
+        except RuntimeError:  # singular in floating point
+            return None
+        return lambda right: scale * factors.solve(scale * right)
