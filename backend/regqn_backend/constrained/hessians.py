@@ -6,12 +6,11 @@ from regqn_backend.constrained.sampling import Model, Sample
 from regqn_backend.constrained.scaling import Scales
 from regqn_backend.curvature.damped import DampedBfgs
 from regqn_backend.curvature.hessian import Hessian
+from regqn_backend.curvature.known import KnownHessian
 from regqn_backend.curvature.measured import HessianMeter, difference_moves
-from regqn_backend.errors import InputError
-from regqn_backend.linear.sparse import GrowingPattern, Sparse
-from regqn_backend.linear.vectors import all_finite
+from regqn_backend.linear.sparse import Sparse
 from regqn_backend.options.declarations import Options
-from regqn_backend.problem import HessianPattern, Matrix, SecondOrder, Vector
+from regqn_backend.problem import Matrix, SecondOrder, Vector
 from regqn_backend.warm_start import WarmStart
 
 MEMORY = 10
@@ -21,7 +20,6 @@ SMALL_MODEL_MEMORY = 30
 FEW_COLOURS = 40
 FREE_OPERATIONS = 1e6  # sweeps that take no longer than the Python of those iterations
 FIRST_REVIEW = 40  # iterations with pairs, after which twice the colours are worth it, and so on
-FULL_ENTRIES = 2500
 
 
 class Hessians:
@@ -30,21 +28,27 @@ class Hessians:
     def __init__(self, model: Model, options: Options, weight: float = 1.0) -> None:
         self._model = model
         self.weight = weight
-        self._known = model.second_order or SecondOrder()
-        self._may_measure = options.probes and not model.is_differenced
         size, self._memory = len(model.box.lower), options.memory
+        may_difference = options.probes and not model.is_differenced
+        self._known = KnownHessian(
+            model.second_order,
+            size,
+            model.reuse,
+            model.call,
+            model.evaluator.counts,
+            may_difference,
+        )
         if "memory" not in options.given:
             self._memory = SMALL_MODEL_MEMORY if size <= SMALL_MODEL else MEMORY
         self._pairs: DampedBfgs | None = None
         self._modelled: tuple[Sample, Hessian] | None = None  # the latest from pairs
         self._steps_with_pairs, self._next_review = 0, 0
         self._meter: HessianMeter | None = None
-        self._given: GrowingPattern | None = None
         self.latest: Hessian | None = None
 
     @property
     def can_measure(self) -> bool:
-        return self._known.matrix is not None or self._review() is not None
+        return self._known.has_matrix or self._review() is not None
 
     def at(self, sample: Sample, multipliers: Vector, scales: Scales) -> Hessian:
         upper = self._measure(sample, multipliers, scales)
@@ -59,11 +63,11 @@ class Hessians:
 
     def stop_measuring(self) -> None:
         """For factors that only its entries make too large."""
-        self._known, self._meter = SecondOrder(), None
+        self._known.told, self._meter = SecondOrder(), None
 
     def _measure(self, sample: Sample, multipliers: Vector, scales: Scales) -> Sparse | None:
-        if self._known.matrix is not None:
-            return self._from_user(sample.x, multipliers)
+        if self._known.has_matrix:
+            return self._known.matrix(sample.x, self.weight, self._model.padded(multipliers))
         if (meter := self._review()) is None:
             return None
         moves = difference_moves(sample.x, scales.sizes(sample.x), self._model.box)
@@ -78,45 +82,19 @@ class Hessians:
         return self._meter
 
     def _affordable_meter(self, patience: int) -> HessianMeter | None:
-        known, size = self._known, len(self._model.box.lower)
-        if known.matrix or not (self._may_measure or known.product):
+        if not self._known.needs_meter:
             return None
-        cost = known.sweep_cost()
+        cost = self._known.told.sweep_cost()
         colours = patience * max(FEW_COLOURS, int(FREE_OPERATIONS / cost) if cost else 0)
-        if known.pattern is not None:
-            pattern = known.pattern(colours)
-        elif known.product is not None and size <= colours:
-            pattern = HessianPattern(*np.triu_indices(size), np.arange(size))
-        else:
-            return None
-        if pattern is None:
-            return None
-        return self._model.reuse.get("meter", (pattern,), lambda: HessianMeter(pattern))
+        return self._known.meter(colours)
 
     def _gradients(self, sample: Sample, points: Matrix, multipliers: Vector) -> Matrix:
         """Those of the Lagrangian, but for a constant."""
-        model, known, weight = self._model, self._known, self.weight
-        if known.product is not None:
-            arguments = sample.x.copy(), weight, model.padded(multipliers)
-            images = [model.call(known.product, *arguments, x - sample.x) for x in points[1:]]
-            return np.array([np.zeros(sample.x.size), *images])
-        if known.gradients is not None:
-            model.evaluator.counts.gradient += len(points)
-            return model.call(known.gradients, points, weight, model.padded(multipliers))
+        model, weight = self._model, self.weight
+        if (swept := self._known.gradients(points, weight, model.padded(multipliers))) is not None:
+            return swept
         samples = [sample, *(model.evaluate(x.copy()) for x in points[1:])]
         return np.array([each.lagrangian_gradient(multipliers, bool(weight)) for each in samples])
-
-    def _from_user(self, x: Vector, multipliers: Vector) -> Sparse | None:
-        assert self._known.matrix is not None
-        model, shape = self._model, (x.size, x.size)
-        matrix = model.call(self._known.matrix, x.copy(), self.weight, model.padded(multipliers))
-        if np.shape(matrix) != shape:
-            raise InputError(f"The Hessian has shape {np.shape(matrix)}, but {shape} is needed.")
-        self._given = self._given or GrowingPattern(shape, FULL_ENTRIES)
-        whole = self._given.convert(matrix)
-        pattern, kept = model.reuse.get("triangle", (whole.pattern,), whole.pattern.upper_triangle)
-        values = whole.values[kept]
-        return Sparse(pattern, values) if all_finite(values) else None
 
     def _from_pairs(self, sample: Sample, multipliers: Vector, scales: Scales) -> Hessian:
         pairs, sizes = self._store(), scales.sizes(sample.x)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from regqn_backend.constrained.reuse import Reuse
 from regqn_backend.constrained.simple_rows import RowBounds, violations
 from regqn_backend.errors import InputError
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.differences import Differences
 from regqn_backend.evaluation.evaluator import Evaluator, checked_vector
 from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.reuse import Reuse
 from regqn_backend.linear.sparse import GrowingPattern, Pattern, Sparse
 from regqn_backend.linear.vectors import all_finite, dot
 from regqn_backend.problem import Constraints, Indices, Matrix, Problem, Vector
