@@ -36,6 +36,8 @@ class LowRank(NamedTuple):
 class Factors(ABC):
     """Holds one factorization at a time. The entries are those of the upper triangle."""
 
+    work: float  # of one factorization, in QDLDL's operations
+
     def restart(self) -> None:
         """Forgets what `stabilize` did."""
         return
@@ -60,6 +62,10 @@ class Factors(ABC):
     @abstractmethod
     def solve(self, right: Vector) -> Vector: ...
 
+    def solve_definite(self, right: Vector) -> Vector:
+        """For a positive definite matrix without a low-rank part, which needs no refinement."""
+        return self.solve(right)
+
 
 def analyse(rows: Indices, columns: Indices, size: int) -> Factors | None:
     """Chooses dense or sparse factors by counting. None if they would dwarf the matrix."""
@@ -83,6 +89,7 @@ class DenseFactors(Factors):
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
         self._rows, self._columns, self._size = rows, columns, size
         self._places = rows * size + columns
+        self.work = size**3 / 3 / DENSE_ADVANTAGE
         self._work_space = 64 * size if size > ALWAYS_DENSE else size  # blocks pay only then
 
     def factor(
@@ -179,6 +186,9 @@ class SparseFactors(Factors):
             return solution
         self._rough = self._with_low_rank(pivoted)
         return self._refined(self._rough, right)[0]
+
+    def solve_definite(self, right: Vector) -> Vector:
+        return self._ldl.solve(right)
 
     def _refined(self, rough: Solver, right: Vector) -> tuple[Vector, float]:
         """The solution, and its residual beside the sizes of the right side and the solution."""
