@@ -3,19 +3,21 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import casadi
 import numpy as np
 
-from regqn.casadi.buffer import BufferedFunction
-from regqn.casadi.colouring import coloured_pattern
+from regqn.casadi.buffer import BufferedFunction, Buffers
+from regqn.casadi.colouring import coloured_pattern, entries_of
 from regqn.casadi.model import SymbolicModel
 from regqn.casadi.structure import affine_rows, expressions_of
 from regqn_backend.errors import InputError
+from regqn_backend.linear.sparse import Pattern, Sparse
 from regqn_backend.problem import (
     Constraints,
+    HessianPattern,
     Objective,
     Problem,
     SecondOrder,
@@ -57,20 +59,18 @@ class SuppliedModel:
     ) -> None:
         functions = {name: _fitted(oracle, name, each) for name, each in functions.items()}
         self._oracle = oracle
-        self._gradient = functions.get("nlp_grad_f")
-        self._jacobian = functions.get("nlp_jac_g") if oracle.numel_out(1) else None
-        self._hessian = functions.get("nlp_hess_l")
+        self._objective: Buffers | None = None
+        self._rows: _Rows | None = None
+        self._hessian: _Hessian | None = None
+        self._derived: SecondOrder | None = None
         x, p, f, g = expressions_of(oracle)
-        if self._gradient is not None:
-            self._gradient, f = _with_dense_outputs(self._gradient), type(f)(0)
-        if self._jacobian is not None:
-            self._values = _with_dense_outputs(_values_function(oracle))
-            self._jacobian = _outputs_of(self._jacobian, lambda _, jacobian: [jacobian.T])
+        if "nlp_grad_f" in functions:
+            self._objective, f = Buffers(_with_dense_outputs(functions["nlp_grad_f"])), type(f)(0)
+        if "nlp_jac_g" in functions and g.numel():
+            self._rows = _Rows(_values_function(oracle), functions["nlp_jac_g"])
             g = affine_rows(g, x, p)  # enough to find the rows that are bounds
-        if self._hessian is not None:
-            self._hessian = _whole_hessian(self._hessian)
-            sparsity = self._hessian.sparsity_out(0)
-            self._pattern = cache(lambda most_colours: coloured_pattern(sparsity, most_colours))
+        if "nlp_hess_l" in functions:
+            self._hessian = _Hessian(functions["nlp_hess_l"])
         remainder = casadi.Function("nlp", [x, p], [f, g], _POINT, ["f", "g"])
         self._remainder = SymbolicModel(remainder, function_options)
 
@@ -78,44 +78,90 @@ class SuppliedModel:
         """Takes the arguments of `SymbolicModel.problem`."""
         problem = self._remainder.problem(parameters=parameters, **data)
         objective, rows = problem.objective, problem.constraints
-        if self._gradient is not None:
-            objective = _objective(BufferedFunction(self._gradient, parameters))
-        if self._jacobian is not None and rows is not None:
-            rows = self._rows(rows, self._jacobian, parameters)
-        second_order = None
+        if self._objective is not None:
+            objective = _objective(self._objective.bind(parameters))
+        if self._rows is not None and rows is not None:
+            rows = self._rows.replacing(rows, parameters)
         if self._hessian is not None:
-            hessian = _sparse_matrices(self._hessian, parameters)
-            second_order = SecondOrder(pattern=self._pattern, matrix=hessian)
+            second_order = self._hessian.second_order(parameters)
+        else:
+            second_order = SecondOrder(partial(self._pattern, data | {"parameters": parameters}))
         return replace(problem, objective=objective, constraints=rows, second_order=second_order)
 
     def parameter_multipliers(self, solution: Solution, parameters: Vector) -> Vector:
         """CasADi's lam_p, or NaN for a model that has no derivative in its parameters."""
         if self._parameter_gradient is None:
             return np.full(parameters.size, np.nan)
-        evaluate = BufferedFunction(self._parameter_gradient, parameters)
-        return -evaluate(solution.x, np.ones(1), solution.constraint_multipliers)[0]
+        evaluate = self._parameter_gradient.bind(parameters)
+        return -evaluate(solution.x, 1.0, solution.constraint_multipliers)[0]
 
-    def _rows(
-        self, rows: Constraints, transpose: casadi.Function, parameters: Vector
-    ) -> Constraints:
-        values = BufferedFunction(self._values, parameters)
-        jacobian = _sparse_matrices(transpose, parameters)
-        return replace(
-            rows,
-            values=lambda x: values(x)[0],
-            transpose_product=lambda x, weights: jacobian(x).T @ weights,
-            jacobian=jacobian,
-        )
+    def _pattern(self, data: dict[str, Any], most_colours: int) -> HessianPattern | None:
+        """That of the whole model's Hessian, along which the given derivatives are differenced."""
+        try:
+            if self._derived is None:
+                told = SymbolicModel(self._oracle).problem(**data).second_order
+                self._derived = SecondOrder(told.pattern if told else None)
+            return self._derived.pattern(most_colours) if self._derived.pattern else None
+        except RuntimeError:  # it has no derivatives of its own
+            self._derived = SecondOrder()
+            return None
 
     @cached_property
-    def _parameter_gradient(self) -> casadi.Function | None:
+    def _parameter_gradient(self) -> Buffers | None:
         outputs = ["f", "g", "grad:gamma:x", "grad:gamma:p"]
         try:
             function = self._oracle.factory("nlp_grad", _WEIGHTED, outputs, _LAGRANGIAN)
         except RuntimeError:
             return None
         shape = self._oracle.sparsity_in(1)
-        return _outputs_of(function, lambda *results: [casadi.project(results[-1], shape)])
+        return Buffers(_outputs_of(function, lambda *results: [casadi.project(results[-1], shape)]))
+
+
+class _Rows:
+    def __init__(self, values: casadi.Function, jacobian: casadi.Function) -> None:
+        self._values = Buffers(_with_dense_outputs(values))
+        # CasADi stores a matrix by columns, and the backend by rows.
+        transpose = _outputs_of(jacobian, lambda _, matrix: [matrix.T])
+        self._nonzeros = Buffers(transpose)
+        columns, rows = entries_of(transpose.sparsity_out(0))
+        self._pattern = Pattern(rows, columns, jacobian.size_out(1))
+
+    def replacing(self, rows: Constraints, parameters: Vector) -> Constraints:
+        values, nonzeros = self._values.bind(parameters), self._nonzeros.bind(parameters)
+
+        def jacobian(x: Vector) -> Sparse:
+            return Sparse(self._pattern, nonzeros(x)[0].copy())
+
+        return replace(
+            rows,
+            values=lambda x: values(x)[0],
+            transpose_product=lambda x, weights: jacobian(x).transpose_times(weights),
+            jacobian=jacobian,
+        )
+
+
+class _Hessian:
+    def __init__(self, function: casadi.Function) -> None:
+        """Ipopt takes the upper triangle, and other solvers the lower one or both."""
+        if function.sparsity_out(0).is_tril():
+            whole = _outputs_of(function, lambda lower: [casadi.tril2symm(lower)])
+        else:
+            whole = _outputs_of(function, lambda matrix: [casadi.triu2symm(casadi.triu(matrix))])
+        sparsity = whole.sparsity_out(0)
+        self._nonzeros = Buffers(whole)
+        self._entries = entries_of(sparsity)
+        self._pattern = cache(partial(coloured_pattern, sparsity))
+
+    def second_order(self, parameters: Vector) -> SecondOrder:
+        from scipy.sparse import coo_array  # here, as other models do not wait for its import
+
+        nonzeros = self._nonzeros.bind(parameters)
+
+        def matrix(x: Vector, weight: float, multipliers: Vector) -> SparseMatrix:
+            values = nonzeros(x, weight, multipliers)[0].copy()
+            return coo_array((values, self._entries), shape=(x.size, x.size))
+
+        return SecondOrder(self._pattern, matrix=matrix)
 
 
 def compiled_functions(oracle: casadi.Function) -> dict[str, casadi.Function]:
@@ -203,31 +249,9 @@ def _with_dense_outputs(function: casadi.Function) -> casadi.Function:
     return _outputs_of(function, lambda *results: list(map(casadi.densify, results)))
 
 
-def _whole_hessian(function: casadi.Function) -> casadi.Function:
-    """Ipopt takes the upper triangle, and other solvers the lower one or both."""
-    shape = function.sparsity_out(0)
-    if shape.is_tril():
-        return _outputs_of(function, lambda lower: [casadi.tril2symm(lower)])
-    return _outputs_of(function, lambda matrix: [casadi.triu2symm(casadi.triu(matrix))])
-
-
 def _objective(evaluate: BufferedFunction) -> Objective:
     def value_and_gradient(x: Vector) -> tuple[float, Vector]:
         value, gradient = evaluate(x)
         return value.item(), gradient
 
     return Objective(value_and_gradient=value_and_gradient)
-
-
-def _sparse_matrices(transpose: casadi.Function, parameters: Vector) -> Callable[..., SparseMatrix]:
-    """CasADi stores a matrix by columns, which are the rows of its transpose."""
-    from scipy.sparse import csr_array  # here, as other models do not wait for its import
-
-    evaluate, sparsity = BufferedFunction(transpose, parameters), transpose.sparsity_out(0)
-    columns, starts = np.array(sparsity.row(), np.intp), np.array(sparsity.colind(), np.intp)
-
-    def matrix(*arguments: Any) -> SparseMatrix:
-        entries = evaluate(*arguments)[0], columns, starts
-        return csr_array(entries, shape=sparsity.shape[::-1], copy=True)
-
-    return matrix

@@ -117,6 +117,7 @@ def test_a_bound_of_1e20_is_none(side):
 def test_one_supplied_function(name, problems):
     assert_solves(quiet_solver(NLP, {name: SUPPLIED[name]}))
     assert problems[0].constraints.simple.rows.tolist() == [1]
+    assert problems[0].second_order.pattern(9).rows.tolist() == [0, 0, 1]
 
 
 @pytest.mark.parametrize("part", [ca.triu, ca.tril, ca.densify])
@@ -124,7 +125,9 @@ def test_one_supplied_function(name, problems):
 def test_a_supplied_hessian_reaches_the_backend_whole(part, in_cache, problems):
     function = ca.Function("nlp_hess_l", [X, P, WEIGHT, LAM], [part(HESSIAN)])
     options = {"cache": {"nlp_hess_l": function}} if in_cache else {"hess_lag": function}
-    assert_solves(quiet_solver(NLP, options))
+    solver = quiet_solver(NLP, options)
+    assert_solves(solver)
+    assert solver.stats()["n_call_nlp_hess_l"] > 0
     assert hessian_of(problems[0]) == [[1, 3], [3, 1]]
     assert problems[0].second_order.pattern(9).rows.tolist() == [0, 0, 1]
 
