@@ -88,6 +88,20 @@ def test_a_shared_name_means_ipopts_only_when_addressed_to_it():
     assert not resolve_options(as_ipopt_means_them({})[0]).tol_is_scaled
 
 
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({"tol": 1e-6}, 1e-6),
+        ({"tol": 1e-12}, 1e-8),
+        ({"tol": 0.1}, 1e-4),
+        ({"tol": 0.1, "constr_viol_tol": 1e-9}, 1e-9),
+    ],
+)
+def test_ipopts_tol_loosens_the_default_for_the_rows(given, expected):
+    assert resolve_options(as_ipopt_means_them(given)[0]).constr_viol_tol == expected
+    assert resolve_options(given).constr_viol_tol <= 1e-8
+
+
 def test_option_file(tmp_path):
     path = tmp_path / "ipopt.opt"
     given = {"option_file_name": path, "max_iter": 3}

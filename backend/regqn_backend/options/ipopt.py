@@ -9,6 +9,8 @@ from regqn_backend.errors import InputError
 from regqn_backend.options.declarations import DECLARATIONS
 from regqn_backend.options.ipopt_names import IPOPT_NAMES
 
+IPOPT_VIOLATION = 1e-4  # its default of constr_viol_tol
+
 _SYNONYMS = {
     "max_cpu_time": "time_limit",
     "max_wall_time": "time_limit",

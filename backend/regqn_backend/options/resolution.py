@@ -5,7 +5,7 @@ from typing import Any
 
 from regqn_backend.errors import InputError
 from regqn_backend.options.declarations import DECLARATIONS, Options
-from regqn_backend.options.ipopt import gathered, in_own_names, warn_of_ignored
+from regqn_backend.options.ipopt import IPOPT_VIOLATION, gathered, in_own_names, warn_of_ignored
 from regqn_backend.options.ipopt_names import IPOPT_NAMES
 
 _ORDERED = [
@@ -38,6 +38,10 @@ def resolve(given: Mapping[str, Any], methods: Mapping[str, Mapping[str, Any]]) 
     if values.get("obj_scaling_factor") == 0:
         raise InputError("Option 'obj_scaling_factor' must not be 0.")
     merged = {**defaults, **values}
+    if values.get("tol_is_scaled") and "tol" in values:
+        # Ipopt's tol covers the rows too, so a script that loosens it has not asked more of them.
+        loosened = min(max(values["tol"], Options.constr_viol_tol), IPOPT_VIOLATION)
+        merged.setdefault("constr_viol_tol", loosened)
     for smaller, larger in _ORDERED:
         if larger in defaults and smaller in defaults and merged[smaller] > merged[larger]:
             raise InputError(f"Option '{smaller}' must not exceed '{larger}'.")
