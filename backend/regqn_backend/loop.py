@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from regqn_backend.curvature.objective import ObjectiveHessian
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.options.declarations import Options
@@ -83,6 +84,7 @@ class Setup:
     options: Options
     oracle: Oracle
     box: Box
+    hessian: ObjectiveHessian | None = None  # of the oracle's function, if the model knows it
 
 
 @dataclass

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from regqn_backend.errors import InputError
-from regqn_backend.problem import Matrix, Vector
+from regqn_backend.problem import Indices, Matrix, Vector
 
 FORMAT_VERSION = 1
+
+# The rows, columns and values above a symmetric matrix's diagonal, and that diagonal
+Triangle: TypeAlias = tuple[Indices, Indices, Vector, Vector]
 
 
 @dataclass(eq=False, repr=False)
@@ -21,6 +24,7 @@ class WarmStart:
     changes: Matrix
     oldest: int = 0
     metric: Matrix | None = None  # the Cholesky factor of `auto`'s metric, in band storage
+    sparse_metric: Triangle | None = None  # or the metric itself, if it is no band
 
     @property
     def size(self) -> int:

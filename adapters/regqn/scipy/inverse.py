@@ -8,6 +8,8 @@ from scipy.sparse.linalg import LinearOperator
 from regqn_backend.curvature.bands import WideBand
 from regqn_backend.curvature.inverse import InverseBfgs
 from regqn_backend.curvature.metrics import Identity, Metric
+from regqn_backend.curvature.sparse_metric import restore_metric
+from regqn_backend.linear.reuse import Reuse
 from regqn_backend.problem import Matrix, Vector
 from regqn_backend.result import Result
 from regqn_backend.warm_start import WarmStart
@@ -38,7 +40,9 @@ class InverseHessian(LinearOperator):
     def _model(self) -> tuple[InverseBfgs, Metric, float]:
         """L-BFGS on γM, with γ fitted to the newest pair."""
         saved, gamma = self._curvature, 1.0
-        metric = Identity() if saved.metric is None else WideBand(saved.metric)
+        metric: Metric = Identity() if saved.metric is None else WideBand(saved.metric)
+        if saved.sparse_metric is not None:
+            metric = restore_metric(saved.sparse_metric, Reuse(None)) or metric
         pairs = InverseBfgs(saved.size, max(len(saved.steps), 1))
         for step, change in saved.pairs():
             if (curvature := float(step @ change)) > 0:

@@ -1,47 +1,65 @@
-"""Decides when measuring the Hessian is worth its evaluations."""
+"""Decides when measuring the Hessian is worth its cost."""
 
 import math
 from collections import deque
+from typing import Protocol
 
 import numpy as np
 
-from regqn_backend.auto.pattern import Pattern, full_pattern, infer_pattern
-from regqn_backend.auto.probes import Prober
-from regqn_backend.curvature.bands import Band, BandedHessian
-from regqn_backend.evaluation.box import GOLDEN_RATIO
+from regqn_backend.auto.guessed_gauge import GuessedGauge
+from regqn_backend.auto.known_gauge import KnownGauge
+from regqn_backend.curvature.bands import Band
 from regqn_backend.evaluation.point import Point
 from regqn_backend.linear.vectors import dot
 from regqn_backend.loop import Setup
 from regqn_backend.problem import Mask, Vector
 
-FIRST = 20  # iterations before the first probe
-WINDOW, SLOW = 6, 0.1  # progress is slow if so many iterations leave this share of the gradient
-PATIENCE = 3.0  # iterations between two measurements, for each evaluation that one costs
-LEAST_COST = 4.0  # a measurement also discards the pairs
-SMALL = 8  # up to this size, finding the pattern costs more than it can save
+# Progress is slow if so many iterations leave this share of the gradient. At a faster rate the
+# run ends in a few dozen iterations anyway.
+WINDOW, SLOW = 6, 0.1
+
+
+class Measured(Protocol):
+    def factor(self, free: Mask | None) -> Band | None:
+        """The free variables' block as a metric."""
+
+
+class Gauge(Protocol):
+    """One way to the Hessian. Its costs are in iterations."""
+
+    first_wait: int
+    factor_cost: float
+
+    def wait(self, point: Point, sizes: Vector, iterations: int) -> float:
+        """How many iterations pay for a measurement. Infinite if it cannot make one yet."""
+
+    def measure(self, point: Point, sizes: Vector) -> Measured | None: ...
+
+    def doubt(self) -> None:
+        """The last measurement did not help."""
 
 
 class Probing:
     """Measures only while progress is slow, and spends a bounded share of the work on it.
 
-    A measurement that is not adopted doubles the wait for the next, and samples another column
-    in case the pattern was incomplete. Costs are counted, never timed, so runs repeat exactly.
+    A measurement that does not help doubles the wait for the next. Costs are counted, never
+    timed, so runs repeat exactly.
     """
 
     def __init__(self, setup: Setup) -> None:
-        self._setup = setup
+        known = KnownGauge(setup.hessian, setup.size) if setup.hessian else None
+        guessed = GuessedGauge(setup, known) if setup.options.probes else None
+        # The first that can measure is used.
+        self._gauges: list[Gauge] = [gauge for gauge in (known, guessed) if gauge]
         self._records: deque[float] = deque([math.inf], maxlen=WINDOW + 1)
-        self._columns: dict[int, list[int]] = {}
-        self._samples = 0
         self._start_size = 0.0
-        self._pattern: Pattern | None = full_pattern(setup.size) if setup.size <= SMALL else None
-        self._patience = PATIENCE
-        self._waited = 0
-        self._wait = FIRST if setup.options.probes else math.inf
-        self._hessian: BandedHessian | None = None
-        self._factor_cost = 0.0
+        self._reluctance = 1.0
+        self._iterations = self._measured_at = 0
+        self._due: float = min((gauge.first_wait for gauge in self._gauges), default=math.inf)
+        self._hessian: Measured | None = None
         self._factored_face: Mask | None = None
         self._factor_age = 0
+        self._gauge: Gauge
 
     def begin(self, start: Vector, diagonal: Vector) -> None:
         self._start_size = _typical_size(start, diagonal)
@@ -50,59 +68,54 @@ class Probing:
         """Call it once an iteration."""
         records = self._records
         records.append(min(gradient_norm, records[-1]))
-        self._waited += 1
-        return self._waited >= self._wait and records[-1] > SLOW * records[0]
+        self._iterations += 1
+        return self._iterations >= self._due and records[-1] > SLOW * records[0]
 
-    def measure(self, point: Point, diagonal: Vector, free: Mask | None) -> Band | None:
-        """The Hessian as a metric, unless its cost calls for a longer wait."""
+    def measure(self, point: Point, diagonal: Vector) -> bool:
+        """Returns whether it has measured, which its cost may not allow yet."""
         # A variable near 0 takes its size from the others, here or at the start.
-        size = max(_typical_size(point.x, diagonal), self._start_size)
-        prober = Prober(self._setup.oracle, self._setup.box, point, size / np.sqrt(diagonal))
-        pattern = self._pattern = self._pattern or self._sample(prober)
-        cost = pattern.probes + pattern.factor_cost if pattern.fits else math.inf
-        self._wait = self._patience * max(cost, LEAST_COST)
-        if self._waited < self._wait:
-            return None
-        self._waited = 0
+        size = max(_typical_size(point.x, diagonal), self._start_size) or 1.0
+        sizes = size / np.sqrt(diagonal)
+        wait = self._choose_gauge(point, sizes)
+        self._due = min(self._measured_at + wait, 2 * self._iterations)
+        if self._iterations < self._measured_at + wait:
+            return False
+        self._measured_at, self._due = self._iterations, self._iterations + wait
         self._records = deque([math.inf], maxlen=WINDOW + 1)
         self._hessian = None  # frees it before the next is measured
-        self._hessian, self._factor_cost = prober.hessian(pattern), pattern.factor_cost
-        del prober  # this is when memory peaks
-        band = self._factor(free)
-        if free is None:
-            self._hessian = None  # without bounds it is never factored again
-        if band is None:
-            self.report(adopted=False)
-        return band
+        self._hessian = self._gauge.measure(point, sizes)
+        return True
+
+    def _choose_gauge(self, point: Point, sizes: Vector) -> float:
+        for gauge in self._gauges:
+            if self._iterations < gauge.first_wait:
+                continue
+            if (wait := gauge.wait(point, sizes, self._iterations)) < math.inf:
+                self._gauge = gauge
+                return self._reluctance * wait
+        return math.inf
 
     def report(self, adopted: bool) -> None:
         if adopted:
-            self._patience = max(PATIENCE, self._patience / 2)
+            self._reluctance = max(1.0, self._reluctance / 2)
             return
-        self._patience *= 2
-        self._wait *= 2
-        if self._pattern and not self._pattern.is_full:
-            self._pattern = None
+        self._reluctance *= 2
+        self._due += self._due - self._measured_at
+        self._gauge.doubt()
 
-    def refactor(self, free: Mask) -> Band | None:
-        """The metric for other free variables, once the iterations since have paid for it."""
+    def should_refactor(self, free: Mask) -> bool:
+        """For other free variables, once the iterations since have paid for it."""
+        if self._hessian is None:
+            return False
         self._factor_age += 1
-        if self._factor_age <= self._factor_cost or (free == self._factored_face).all():
-            return None
-        return self._factor(free)
+        return self._factor_age > self._gauge.factor_cost and (free != self._factored_face).any()
 
-    def _factor(self, free: Mask | None) -> Band | None:
+    def factor(self, free: Mask | None) -> Band | None:
         self._factored_face, self._factor_age = free, 0
-        return self._hessian.factor(free) if self._hessian else None
-
-    def _sample(self, prober: Prober) -> Pattern:
-        box = self._setup.box
-        movable = np.flatnonzero(box.lower < box.upper)
-        for _ in range(1 if self._samples else 2):
-            self._samples += 1
-            column = int(movable[int(self._samples * GOLDEN_RATIO % 1 * movable.size)])
-            self._columns[column] = prober.column(column)
-        return infer_pattern(self._setup.size, self._columns)
+        hessian = self._hessian
+        if free is None:
+            self._hessian = None  # without bounds it is never factored again
+        return hessian.factor(free) if hessian else None
 
 
 def _typical_size(x: Vector, diagonal: Vector) -> float:

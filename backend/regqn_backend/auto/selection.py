@@ -10,11 +10,11 @@ from regqn_backend.curvature.metrics import Identity, Metric
 from regqn_backend.linear.vectors import LONG, dot
 from regqn_backend.problem import Matrix, Vector
 
-WEIGHT = 0.2  # of the newest pair in the running averages
+WEIGHT = 0.2  # of the newest pair in the running averages, so that no single pair decides
 MARGIN = 0.3  # the advantage needed to leave the identity: a noisy metric spoils conjugacy
 # On long vectors the diagonal takes a quarter of an iteration. After these it skips every other.
 FIRST_PAIRS = 12
-HEAD_START = 2 * MARGIN  # the advantage of a metric that comes from outside
+HEAD_START = 2 * MARGIN  # of a metric from outside, which outlasts three neutral pairs
 
 
 class MetricSelection:
@@ -48,8 +48,16 @@ class MetricSelection:
             entries = np.square(factor[0])
             self.adopt_diagonal(entries / np.exp(np.log(entries).mean()))
         else:
-            self.adopt_band(WideBand(np.asfortranarray(factor)))
-            self._band_advantage = HEAD_START
+            self.trust(WideBand(np.asfortranarray(factor)))
+
+    def trust(self, band: Band) -> None:
+        """Adopts an earlier solve's metric, which no pair has tested yet."""
+        self.adopt_band(band)
+        self._band_advantage = HEAD_START
+
+    def drop_band(self) -> None:
+        self.band = None
+        self.metric = self.diagonal.metric if self._diagonal_advantage > MARGIN else self._identity
 
     def offer(self, band: Band, step: Vector, change: Vector) -> bool:
         """Adopts a measured metric if it fits this pair better than the others have lately."""

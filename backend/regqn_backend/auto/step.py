@@ -7,7 +7,9 @@ import numpy as np
 from regqn_backend.auto.probing import Probing
 from regqn_backend.auto.selection import MetricSelection
 from regqn_backend.curvature.inverse import InverseBfgs
+from regqn_backend.curvature.sparse_metric import SparseMetric, restore_metric
 from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.reuse import Reuse
 from regqn_backend.linear.vector_reuse import VectorPool
 from regqn_backend.linear.vectors import add_multiple, dot, largest, norm, scale
 from regqn_backend.loop import Proposal, Setup, Step
@@ -35,6 +37,7 @@ class MetricStep(Step):
         self._pairs = InverseBfgs(size, memory)
         self._selection = selection
         self._probing = Probing(setup)
+        self._reuse = setup.hessian.reuse if setup.hessian else Reuse(None)
         self._gamma = 1.0
         self._point: Point
         self._has_begun = False
@@ -57,23 +60,34 @@ class MetricStep(Step):
     def prepare(self, point: Point) -> None:
         self._enter(point)
         self.gradient_norm = point.gradient_norm if self._free is None else norm(self._gradient)
-        if self._probing.is_due(self.gradient_norm) and self._pairs.count:
-            self._measure()
-        if self._selection.band and self._free is not None:
-            band = self._probing.refactor(self._free)
-            if band:
-                self._selection.adopt_band(band)
-                self._pairs.forget_metric()
+        probing, selection = self._probing, self._selection
+        is_due = probing.is_due(self.gradient_norm) and self._pairs.count
+        if is_due and probing.measure(point, selection.diagonal.metric.entries):
+            self._offer_measurement()
+        if selection.band and self._free is not None and probing.should_refactor(self._free):
+            if band := probing.factor(self._free):
+                selection.adopt_band(band)
+            else:
+                self._drop_overwritten_metric()
+            self._pairs.forget_metric()
 
-    def _measure(self) -> None:
-        diagonal = self._selection.diagonal.metric.entries
-        band = self._probing.measure(self._point, diagonal, self._free)
-        if band:
-            adopted = self._selection.offer(band, *self._pairs.newest)
-            self._probing.report(adopted)
-            if adopted:  # the next step is Newton's
-                self._pairs.clear()
-                self._gamma = 1.0
+    def _offer_measurement(self) -> None:
+        band = self._probing.factor(self._free)
+        adopted = band is not None and self._selection.offer(band, *self._pairs.newest)
+        self._probing.report(adopted)
+        if adopted:  # the next step is Newton's
+            self._pairs.clear()
+            self._gamma = 1.0
+        else:
+            self._drop_overwritten_metric()
+
+    def _drop_overwritten_metric(self) -> None:
+        """Sparse metrics share their factors, so trying one ends the one before."""
+        if isinstance(self._selection.band, SparseMetric):
+            self._selection.drop_band()
+            self._pairs.forget_metric()
+            if self._pairs.count:
+                self._gamma = self._selection.dual_norm(self._pairs.newest[1]) or 1.0
 
     def compute(self, parameter: float) -> Proposal | None:
         step, point = self._step, self._point
@@ -138,11 +152,18 @@ class MetricStep(Step):
             self._pairs.add(step, change, curvature)
 
     def save(self) -> WarmStart | None:
-        return self._pairs.save(self._selection.metric) if self._knows_curvature() else None
+        if not self._knows_curvature():
+            return None
+        saved = self._pairs.save(metric := self._selection.metric)
+        if isinstance(metric, SparseMetric):
+            saved.sparse_metric = metric.save()
+        return saved
 
     def restore(self, warm_start: WarmStart) -> bool:
         if warm_start.metric is not None:
             self._selection.restore(warm_start.metric)
+        elif (saved := warm_start.sparse_metric) and (metric := restore_metric(saved, self._reuse)):
+            self._selection.trust(metric)
         for step, change in warm_start.pairs():
             if (curvature := dot(step, change)) > 0:
                 gamma = self._selection.dual_norm(change) / curvature

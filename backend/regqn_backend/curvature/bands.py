@@ -85,11 +85,7 @@ class BandedHessian:
     """The main diagonal, and the nonzero ones below it by their offset."""
 
     def __init__(self, main: Vector, diagonals: dict[int, Vector]) -> None:
-        self._magnitude = np.abs(main)
-        unknown = main == 0
-        if unknown.any() and not unknown.all():
-            self._magnitude[unknown] = np.median(self._magnitude[~unknown])
-        self._main = np.where(unknown, self._magnitude, main)
+        self._main, self._magnitude = pivot_sizes(main)
         self._diagonals = diagonals
         self._shifts = list(SHIFTS)  # those that have not failed yet
 
@@ -106,6 +102,14 @@ class BandedHessian:
                 return band
             del self._shifts[0]
         return None
+
+
+def pivot_sizes(main: Vector) -> tuple[Vector, Vector]:
+    """A main diagonal with a typical entry in place of each 0, and its magnitudes."""
+    magnitude, unknown = np.abs(main), main == 0
+    if unknown.any() and not unknown.all():
+        magnitude[unknown] = np.median(magnitude[~unknown])
+    return np.where(unknown, magnitude, main), magnitude
 
 
 def _factor(main: Vector, below: Matrix) -> Band | None:

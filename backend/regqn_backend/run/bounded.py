@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from regqn_backend.curvature.objective import ObjectiveHessian
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.derivative_check import check_gradient
@@ -18,7 +19,7 @@ from regqn_backend.linear.vectors import all_finite, largest, norm
 from regqn_backend.loop import Move, Setup
 from regqn_backend.methods import build_strategy
 from regqn_backend.options.declarations import Options
-from regqn_backend.problem import Names, Problem, Vector
+from regqn_backend.problem import Problem, Vector
 from regqn_backend.result import Outcome, Solution
 from regqn_backend.run.descent import Descent
 from regqn_backend.run.diagnosis import check_last_step, check_through_noise, diagnose_stall
@@ -51,7 +52,11 @@ def run_bounded(
     monitor: Monitor,
     warm_start: WarmStart | None,
 ) -> Outcome:
-    setup = Setup(problem.start.size, options, evaluator, box)
+    hessian = None
+    if problem.second_order and options.method == "auto":
+        hessian = ObjectiveHessian(problem, evaluator, box, options.probes)
+        hessian = hessian if hessian.is_obtainable else None
+    setup = Setup(problem.start.size, options, evaluator, box, hessian)
     build_strategy(setup)  # a method that cannot run says so before anything is evaluated
     start = evaluator.evaluate(box.project(problem.start.copy()) if box.bounded else problem.start)
     try:
@@ -64,8 +69,11 @@ def run_bounded(
     except StopSolve as stop:
         solution = _solution(_lowest(evaluator, start, 0.0, stop.status), box, options)
         return Outcome(stop.status, stop.detail, solution, warm_start)
-    search = BoundedSearch(setup, evaluator, problem.names, start, warm_start)
-    return Driver(search, options, monitor).run()
+    search = BoundedSearch(setup, evaluator, problem, start, warm_start)
+    outcome = Driver(search, options, monitor).run()
+    if hessian is not None:
+        hessian.reuse.close()
+    return outcome
 
 
 class BoundedSearch:
@@ -75,15 +83,16 @@ class BoundedSearch:
         self,
         setup: Setup,
         evaluator: Evaluator,
-        names: Names,
+        problem: Problem,
         start: Point,
         pairs: WarmStart | None,
     ) -> None:
-        self.box, self.names = setup.box, names
+        self.box, self.names = setup.box, problem.names
+        self._is_symbolic = problem.is_symbolic
         self.oracle: Oracle = evaluator
         self._setup, self._options = setup, setup.options
         self._evaluator, self._differences = evaluator, evaluator.differences
-        self._terms = GradientTerms(evaluator, setup.box)
+        self._terms = GradientTerms(evaluator, setup.box, setup.hessian)
         self._patience = PATIENCE if self._differences is None else PATIENCE_WITH_DIFFERENCES
         self._has_extras = setup.options.method == "auto"  # the others stay as published
         units = units_of_start(start, setup.box) if self._has_extras and pairs is None else None
@@ -112,7 +121,7 @@ class BoundedSearch:
     def confirm(self, point: Iterate) -> None:
         """A wrong gradient can vanish or crawl. A limit that cuts this check short is ignored."""
         descent, evaluator, box, names = self._descent, self._evaluator, self.box, self.names
-        if self._differences or descent.move is None:
+        if self._differences or self._is_symbolic or descent.move is None:
             return
         sizes, floor = self.test.sizes.at(point.x), self._blame_floor(point)
         try:
@@ -152,7 +161,9 @@ class BoundedSearch:
         error = 0.0 if point.error is None else point.error
         unpressed = np.abs(point.gradient) <= error  # a bound does not hold such a variable
         free = (box.free(x, point.gradient) | unpressed) & (box.lower < box.upper)
-        lower = leave_saddle(self._evaluator, box, point.objective, self.start.x, free, sizes)
+        lower = leave_saddle(
+            self._evaluator, box, point.objective, self.start.x, free, sizes, self._setup.hessian
+        )
         if lower is None:
             return None
         self._restart(lower, units=self._descent.units)
@@ -199,7 +210,9 @@ class BoundedSearch:
             self.confirm(point)
         else:
             noise = 0.0 if point.error is None else largest(point.error)
-            diagnose_stall(self._evaluator, objective, self.box, self.names, noise=noise)
+            diagnose_stall(
+                self._evaluator, objective, self.box, self.names, None, noise, self._is_symbolic
+            )
 
     def best(self, status: Status) -> Iterate:
         if status is Status.STOPPED:

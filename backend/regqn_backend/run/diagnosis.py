@@ -28,12 +28,13 @@ def diagnose_stall(
     names: Names,
     difference_error: float | None = None,
     noise: float = 0.0,
+    is_symbolic: bool = False,
 ) -> None:
     """Stops the solve if the cause is the edge of the domain, a kink or a wrong gradient.
 
     If it returns, what is left is rounding or noise. Give `difference_error` if the gradient comes
     from differences, and so cannot be the user's mistake; and `noise` if an exact one is known to
-    be off by that much.
+    be off by that much. A symbolic model's gradient is never blamed.
     """
     downhill = -box.free_gradient(point.x, point.gradient)
     if not downhill.any():
@@ -44,7 +45,7 @@ def diagnose_stall(
     if all(usable):
         least = box.optimality(point.x, point.gradient) / 2 + 10 * (difference_error or noise)
         _check_kink([point, *probes], least, names)
-    if difference_error is None:
+    if difference_error is None and not is_symbolic:
         _check_direction(oracle, point, direction, box, names, noise)
     # A pair of probes, as one alone may be a passing failure.
     for index, pair in enumerate(pairwise(usable)):

@@ -1,7 +1,9 @@
-"""The size of the terms that cancel in a gradient, where no Hessian is at hand."""
+"""The size of the terms that cancel in the gradient of a problem with at most bounds."""
 
 import numpy as np
 
+from regqn_backend.curvature.measured import symmetric_times
+from regqn_backend.curvature.objective import ObjectiveHessian
 from regqn_backend.evaluation.box import GOLDEN_RATIO, Box
 from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.linear.vectors import largest
@@ -16,10 +18,12 @@ class GradientTerms:
     """Estimates |g| + |H| s from below, so that a poor estimate only makes the test stricter.
 
     A move d changes the gradient by at most |H| s max|d/s|. So the last step gives an estimate
-    for nothing, and a probe that moves every variable by the same share gives a good one.
+    for nothing, and a probe that moves every variable by the same share gives a good one. A
+    Hessian that is at hand saves the probes.
     """
 
-    def __init__(self, oracle: Oracle, box: Box) -> None:
+    def __init__(self, oracle: Oracle, box: Box, hessian: ObjectiveHessian | None = None) -> None:
+        self._hessian = hessian
         self._oracle = oracle
         self._box = box
         self._probed: Vector | None = None  # where
@@ -39,6 +43,9 @@ class GradientTerms:
             terms = np.maximum(terms, self._measured[0])
         if (terms >= enough).all():
             return terms
+        if self._hessian and (upper := self._hessian.near(point, sizes, NEARBY)):
+            sizes = sizes * (self._box.lower < self._box.upper)
+            return np.abs(point.gradient) + symmetric_times(upper.magnitudes(), sizes)
         if moved:
             if self._is_hopeless(enough):
                 return terms

@@ -1,10 +1,12 @@
-"""Looks for a way down from a stationary point, by a few probes of the Hessian."""
+"""Looks for a way down from a stationary point, by the Hessian's inertia or a few probes."""
 
 import math
 
 import numpy as np
 
 from regqn_backend.controls.decrease import ROUNDING_LEVEL
+from regqn_backend.curvature.objective import ObjectiveHessian
+from regqn_backend.curvature.softest import softest_direction
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.linear.vectors import dot, largest, norm
@@ -35,16 +37,33 @@ def unexplored(start: Vector, x: Vector, sizes: Vector) -> Mask:
 
 
 def leave_saddle(
-    oracle: Oracle, box: Box, point: Point, start: Vector, free: Mask, sizes: Vector
+    oracle: Oracle,
+    box: Box,
+    point: Point,
+    start: Vector,
+    free: Mask,
+    sizes: Vector,
+    hessian: ObjectiveHessian | None = None,
 ) -> Point | None:
     """A lower point along the direction of least curvature among the free variables."""
     suspects = unexplored(start, point.x, sizes) & free
-    if not suspects.any():
+    is_suspect = bool(suspects.any())
+    upper = hessian and hessian.near(point, sizes, PROBE if is_suspect else TRIALS[0])
+    if hessian and hessian.is_ready and is_suspect and not upper:
+        upper = hessian.at(point, sizes)
+    if not (is_suspect or upper):
         return None
     scales = np.minimum(sizes, box.upper - box.lower) * free
+    if hessian and upper and (analysis := hessian.analysis(upper.pattern)):
+        # A descent has been along the flat directions, unless it left some unexplored.
+        first = softest_direction(analysis, upper, scales, FLAT if is_suspect else -FLAT)
+    else:
+        first = suspects * box.inward(point.x, scales)
+    if first is None or not first.any():
+        return None
     thorough = np.count_nonzero(free) <= MAX_PROBES or np.array_equal(start, point.x)
     probes = min(MAX_PROBES if thorough else FEW_PROBES, int(np.count_nonzero(scales)))
-    direction = _least_curvature(oracle, box, point, scales, suspects, probes)
+    direction = _least_curvature(oracle, box, point, scales, first, probes)
     if direction is None:
         return None
     if dot(point.gradient, direction) > 0:
@@ -57,16 +76,16 @@ def leave_saddle(
 
 
 def _least_curvature(
-    oracle: Oracle, box: Box, point: Point, scales: Vector, first: Mask, probes: int
+    oracle: Oracle, box: Box, point: Point, scales: Vector, first: Vector, probes: int
 ) -> Vector | None:
-    """By Lanczos from a move of the `first` variables. None if all that it meets is convex."""
+    """By Lanczos from the `first` move. None if all that it meets is convex."""
     # A probe may go either way, so variables on a bound first move clear of it.
     room = 2 * PROBE * scales
     x = box.project(np.clip(point.x, box.lower + room, box.upper - room))
     centre = point if np.array_equal(x, point.x) else oracle.evaluate(x)
     if not centre.is_usable():
         return None
-    vector = first * box.inward(x, scales) / np.where(scales > 0, scales, 1.0)
+    vector = first / np.where(scales > 0, scales, 1.0)
     basis: list[Vector] = []
     images: list[Vector] = []
     for _ in range(probes):

@@ -1,7 +1,5 @@
 """Shows a method the problem in other units, where the user's are too uneven for it to learn."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from regqn_backend.auto.opening import guess_units
@@ -32,7 +30,7 @@ class Rescaled:
 
     def convert_pairs(self, pairs: WarmStart) -> WarmStart:
         steps, changes = pairs.steps / self._units, pairs.changes * self._units
-        return replace(pairs, steps=steps, changes=changes, metric=None)
+        return WarmStart(steps, changes, pairs.oldest)
 
     def restore(self, move: Move) -> Move:
         """The move in the user's units. Its slope and its decrease have none."""
@@ -47,7 +45,7 @@ class Rescaled:
     def restore_pairs(self, pairs: WarmStart) -> WarmStart:
         units = self._units
         steps, changes = pairs.steps * units, pairs.changes / units
-        return replace(pairs, steps=steps, changes=changes, metric=1 / units[None])
+        return WarmStart(steps, changes, pairs.oldest, 1 / units[None])
 
 
 class _Converted(Point):

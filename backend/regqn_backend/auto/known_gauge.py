@@ -1,0 +1,80 @@
+"""Measures a Hessian that the model makes known, and counts what that costs."""
+
+import math
+
+from regqn_backend.curvature.objective import ObjectiveHessian
+from regqn_backend.curvature.sparse_metric import SparseHessian
+from regqn_backend.evaluation.point import Point
+from regqn_backend.problem import Vector
+
+# Costs are in operations of a model's sweep. These were fitted to timings of each part.
+CALLS = 20_000  # the Python of one iteration, or of one factorization
+PER_VARIABLE = 10  # an iteration's passes over the pairs
+PER_ENTRY = 10  # of the Hessian, for gathering it and handing it to the factors
+PER_ELIMINATION = 0.2  # a multiplication inside the factorization
+PER_FACTOR_ENTRY = 1.0  # an iteration's two solves: for the step, and to judge the metric
+SEARCH_SWEEPS, SEARCH_PER_VARIABLE = 30, 4000  # to find, colour and analyse a pattern
+
+# Iterations before the first measurement
+FIRST_WITH_MATRIX = 3  # it needs no preparation, and a few pairs give it a rival
+FIRST_WITH_PATTERN = 10  # colouring and analysing a given pattern take about as long
+FIRST_WITH_EXPRESSIONS = 40  # the least that the search for a pattern costs
+FEW_COLOURS = 20  # and one more for each iteration so far, which sweeps should not outweigh
+LEAST_WAIT = 3.0  # a measurement also discards the pairs
+
+
+class KnownGauge:
+    """The iterations between two measurements cost as much as one of them.
+
+    So whichever of the two does not help at most doubles the work.
+    """
+
+    def __init__(self, hessian: ObjectiveHessian, size: int) -> None:
+        self._hessian, self._size = hessian, size
+        if hessian.told.matrix is not None:
+            self.first_wait = FIRST_WITH_MATRIX
+        elif hessian.told.gradients is None:
+            self.first_wait = FIRST_WITH_PATTERN
+        else:
+            self.first_wait = FIRST_WITH_EXPRESSIONS
+        self.factor_cost = 0.0
+        self._latest: SparseHessian | None = None
+
+    def wait(self, point: Point, sizes: Vector, iterations: int) -> float:
+        hessian, size, sweep = self._hessian, self._size, self._hessian.told.sweep_cost()
+        iteration = CALLS + PER_VARIABLE * size + sweep
+        if sweep and not hessian.is_ready:
+            search = SEARCH_SWEEPS * sweep + SEARCH_PER_VARIABLE * size
+            self.first_wait = max(self.first_wait, int(search / iteration))
+            if iterations < self.first_wait:
+                return math.inf
+        hessian.prepare(FEW_COLOURS + iterations)
+        if hessian.meter is not None:
+            pattern, sweeps = hessian.meter.pattern, hessian.meter.sweeps
+        elif hessian.is_ready and (upper := hessian.latest or hessian.at(point, sizes)):
+            pattern, sweeps = upper.pattern, 1
+        else:
+            return math.inf
+        if (analysis := hessian.analysis(pattern)) is None:
+            return math.inf
+        work = analysis.factors.work
+        # With even columns, the factor has this many entries.
+        solves = PER_FACTOR_ENTRY * math.sqrt(work * size)
+        factorization = CALLS + PER_ENTRY * pattern.rows.size + PER_ELIMINATION * work
+        self.factor_cost = factorization / (iteration + solves)
+        # A black box may be dear, so each of its gradients counts as a whole iteration.
+        sweeping = sweeps * (sweep / iteration if sweep else 1.0)
+        return max(sweeping + self.factor_cost, LEAST_WAIT)
+
+    def measure(self, point: Point, sizes: Vector) -> SparseHessian | None:
+        upper = self._hessian.at(point, sizes)
+        analysis = upper and self._hessian.analysis(upper.pattern)
+        if not (upper and analysis):
+            return None
+        # The shift falls as a solution nears, but each try that fails costs a factorization.
+        shift = max(self._latest.shift - 2, 0) if self._latest else 0
+        self._latest = SparseHessian(analysis, upper.values, shift)
+        return self._latest
+
+    def doubt(self) -> None:
+        return
