@@ -1,6 +1,7 @@
 """`result.hess_inv`: the inverse Hessian as the run's curvature pairs and metric estimate it."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -26,6 +27,10 @@ class InverseHessian(LinearOperator):
 
     def todense(self) -> Matrix:
         return self @ np.eye(self.shape[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Sparse factors cannot be pickled, and are made again on demand."""
+        return {name: value for name, value in vars(self).items() if name != "_model"}
 
     def _adjoint(self) -> "InverseHessian":
         return self

@@ -122,6 +122,25 @@ def test_inverse_hessian(options):
     assert pickle.loads(pickle.dumps(result)).hess_inv.T.dot([1, 0, 0]) == pytest.approx(inverse[0])
 
 
+def test_a_given_hessian_saves_iterations_and_becomes_the_inverse():
+    size = 400
+    order = np.random.default_rng(0).permutation(size)
+    hessian = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(size, size)).tocsr()
+    hessian = hessian[order][:, order]
+
+    def chain(x):
+        return x @ hessian @ x / 2 - x.sum() / size, hessian @ x - 1 / size
+
+    plain = regqn.minimize(chain, np.zeros(size), jac=True)
+    result = regqn.minimize(chain, np.zeros(size), jac=True, hess=lambda x: hessian)
+    assert result.success and result.nit < plain.nit / 2
+    column = result.hess_inv @ (hessian @ np.arange(size))
+    assert column == pytest.approx(np.arange(size), abs=1)
+    assert pickle.loads(pickle.dumps(result)).hess_inv @ column == pytest.approx(
+        result.hess_inv @ column
+    )
+
+
 def test_inverse_hessian_without_curvature():
     assert regqn.minimize(rosen, [1, 1], jac=rosen_der).hess_inv.todense() == pytest.approx(
         np.eye(2)
