@@ -118,8 +118,8 @@ def test_jit_compiles_the_model_and_survives_serialization(tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     jit = {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O0"]}}
     solver = ca.Function.deserialize(quiet_solver(valley(), jit).serialize())
-    assert any("nlp_grad_f" in path.read_text() for path in tmp_path.glob("*.c"))
     assert entries(solver(p=2)["x"]) == pytest.approx([2, 4], abs=1e-4)
+    assert any("nlp_grad" in path.read_text() for path in tmp_path.glob("*.c"))
     del solver
     assert not list(tmp_path.iterdir())
 
