@@ -34,6 +34,8 @@ class SymbolicModel:
         self._analyses: dict[Any, Any] = {}
         # Scalar derivatives are slow to build and quick to run, so there one function serves all.
         self._sweeps_serve = isinstance(x, casadi.SX) and not options and x.is_dense()
+        if options:  # such as jit, whose errors belong to the making of the solver
+            _ = self._objective
         self._rows = None
         if g.numel():
             lagrangian = self._lagrangian if self._sweeps_serve else None

@@ -19,6 +19,7 @@ from regqn_backend.warm_start import WarmStart
 
 WARM_ALLOWANCE = 10.0  # the first step from a warm start may raise the error by this factor
 NEAR, LEAST_CAUTION = 1e-3, 1e-6  # a scaled error that is worth keeping, and the least push then
+CRAWL = 0.995  # a search for a feasible point is the last resort, and so is patient
 FIRST_SOFTNESS, TIGHTENING = 1e-4, 100.0  # of the second attempt's rows, and after a runaway
 
 
@@ -62,7 +63,9 @@ class BarrierMethod:
         point = step_inside(parts, start, min(1.0, 100 * parts.scales.violation(start)))
         if not point.residuals.any():
             yield parts.judge.assess_bare(point.sample, Stride(norm(point.sample.x - start.x), 0.0))
-        for step in reduce_violation(parts.limits, parts.feasibility_system(), point, parts.scales):
+        for step in reduce_violation(
+            parts.limits, parts.feasibility_system(), point, parts.scales, CRAWL
+        ):
             yield parts.judge.assess_bare(step.point.sample, step.stride)
 
     def restart(self, start: Sample, ran_away: bool) -> None:

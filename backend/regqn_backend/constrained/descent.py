@@ -129,7 +129,7 @@ class ConstrainedDescent:
         point, feasible, stationary = yield from search.seek(start, self._start.sample)
         history.latest = point
         if feasible:
-            history.feasible = point
+            history.note_feasible(point)
             return point
         if not stationary or point.x.size <= CHEAP_CHECK:
             check_derivatives_nearby(self._model, point.sample, with_objective=False)

@@ -15,8 +15,8 @@ from regqn_backend.problem import Vector
 from regqn_backend.run.start import describe_unusable
 from regqn_backend.status import Status
 
-TELLING_STEP = 1e-6  # relative to x; over a shorter one, rounding hides the slope
-MISMATCH = 0.05  # of the changes in a step: more than its third derivatives explain near the end
+PROBE = 1e-2  # of a nudge: short enough for the trapezoidal rule, yet above rounding
+MISMATCH = 0.05  # of the changes on the way; a smaller error hardly moves the answer
 EDGE = 1e-4  # a trial that failed this near, relative to x, marks the edge of the domain
 
 
@@ -35,39 +35,21 @@ def check_derivatives_nearby(model: Model, sample: Sample, with_objective: bool 
         check_derivatives(model, near, with_objective)
 
 
-class StepAudit:
-    """Wrong derivatives can lead to a point that passes the test. The values give them away."""
-
-    def __init__(self, model: Model, start: Sample) -> None:
-        self._model = model
-        self._is_needed = not (model.is_symbolic or model.is_differenced)
-        self._latest = start
-        self._step: tuple[Sample, Sample] | None = None  # the last that was long enough to tell
-
-    def observe(self, sample: Sample) -> None:
-        if self._is_needed:
-            if largest(sample.x - self._latest.x) > TELLING_STEP * largest(sample.x):
-                self._step = self._latest, sample
-            self._latest = sample
-
-    def check(self, multipliers: Vector) -> None:
-        """It evaluates nothing if the Lagrangian's change agrees with the trapezoidal rule."""
-        if self._step is None:
-            return
-        before, after = self._step
-        rise, changes = after.objective.value - before.objective.value, after.values - before.values
-        size = abs(rise) + dot(np.abs(multipliers), np.abs(changes))
-        size += ROUNDING_LEVEL * abs(after.objective.value) / MISMATCH
-        try:
-            slopes = before.lagrangian_gradient(multipliers) + after.lagrangian_gradient(
-                multipliers
-            )
-            expected = dot(slopes, after.x - before.x) / 2
-            if abs(rise + dot(multipliers, changes) - expected) > MISMATCH * size:
-                check_derivatives_nearby(self._model, after)
-        except StopSolve as stop:
-            if stop.status is Status.WRONG_GRADIENT:  # a limit that cuts the check short is ignored
-                raise
+def confirm_derivatives(model: Model, sample: Sample, multipliers: Vector) -> None:
+    """Wrong derivatives can lead to a point that passes the test. One probe gives them away."""
+    if model.is_symbolic or model.is_differenced:
+        return
+    try:
+        probe = model.evaluate(beside(sample.x, model.box, PROBE))
+        rise, changes = probe.objective.value - sample.objective.value, probe.values - sample.values
+        slopes = sample.lagrangian_gradient(multipliers) + probe.lagrangian_gradient(multipliers)
+        mismatch = rise + dot(multipliers, changes) - dot(slopes, probe.x - sample.x) / 2
+        allowed = MISMATCH * (abs(rise) + dot(np.abs(multipliers), np.abs(changes)))
+        if abs(mismatch) > allowed + ROUNDING_LEVEL * abs(sample.objective.value):
+            check_derivatives_nearby(model, sample)
+    except StopSolve as stop:
+        if stop.status is Status.WRONG_GRADIENT:  # a limit that cuts the check short is ignored
+            raise
 
 
 def check_edge(model: Model, sample: Sample) -> None:

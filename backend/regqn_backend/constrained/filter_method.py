@@ -19,6 +19,7 @@ KEEP, LEAST_KEEP = 0.01, 1e-8  # of each gap and dual in one step; in between it
 UNNOTICED = 1e-3  # times the barrier: a residual that a step may leave in the rows
 FEASIBLE = 1e-12  # a scaled violation that restoration cannot lower
 RESTORED = 0.9  # of the violation: restoration ends below this, if the filter agrees
+CRAWL = 0.95  # a restoration that slow hands over to the second attempt
 MOST_DUAL = 1e3  # scaled, after restoration
 # A step that is cut this often counts as one trouble, a restoration as three, and a sound step
 # makes up for a quarter. So does a fall of the violation to this share, for all.
@@ -101,7 +102,9 @@ def _restore(
     """A point of less violation that the filter admits, with new multipliers."""
     limits, scales, before = parts.limits, parts.scales, search.merit(point)
     search.add(before)
-    for reached, stride, _ in reduce_violation(limits, parts.feasibility_system(), point, scales):
+    for reached, stride, _ in reduce_violation(
+        limits, parts.feasibility_system(), point, scales, CRAWL
+    ):
         yield parts.judge.assess_bare(reached.sample, stride)
         merit = search.merit(reached)
         if merit.violation <= RESTORED * before.violation and search.admits(merit):

@@ -41,10 +41,14 @@ class History:
         violated = best.violation > self._tolerance and scales.violation(best.sample) > SLIGHT
         return self.feasible if stalled and violated and self.feasible else best
 
+    def note_feasible(self, candidate: Candidate) -> None:
+        if largest(candidate.x) <= self._reach:
+            self.feasible = candidate
+
     def _note(self, candidate: Candidate) -> None:
         self.latest = candidate
-        if candidate.violation <= self._tolerance and largest(candidate.x) <= self._reach:
-            self.feasible = candidate
+        if candidate.violation <= self._tolerance:
+            self.note_feasible(candidate)
 
     def _rank(self, scales: Scales) -> None:
         least = self._closest.error_in(scales)

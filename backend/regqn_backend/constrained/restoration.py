@@ -21,13 +21,13 @@ FIRST_BARRIER = 1e-3  # times the violation, as beside Ipopt's penalty of 1000
 BARRIER_CUT = 0.1
 NEAREST, FURTHEST = 1e-3, 1e2  # the range of Marquardt's scale, in the variable's sizes
 SETTLED = 1e-7  # of the merit: a step that promises less ends the search
-WINDOW, CRAWL = 20, 0.95  # and so do this many steps that leave this share of the violation
+WINDOW = 20  # steps over which a crawl is judged
 
 
 def reduce_violation(
-    limits: Limits, system: KktSystem, point: Interior, scales: Scales
+    limits: Limits, system: KktSystem, point: Interior, scales: Scales, crawl: float
 ) -> Iterator[SoftStep]:
-    """Ends at a stationary point of the violation, or where no step helps."""
+    """Ends at a stationary point of the violation, or when some steps leave `crawl` of it."""
     barrier, zeros = FIRST_BARRIER * largest(point.residuals / scales.rows), 0 * point.residuals
     point = limits.point(point.sample, point.slacks, zeros, barrier / point.gaps)
     newton, norms = SoftNewton(limits, system), deque[float](maxlen=WINDOW)
@@ -40,7 +40,7 @@ def reduce_violation(
             yield step
             point, promised = step.point, step.promised
             norms.append(norm(point.residuals / scales.rows))
-        crawls = len(norms) == WINDOW and norms[-1] > CRAWL * norms[0]
+        crawls = len(norms) == WINDOW and norms[-1] > crawl * norms[0]
         if crawls or not max(promised, barrier * limits.count) > SETTLED * squares:
             return
         if promised <= barrier * limits.count:

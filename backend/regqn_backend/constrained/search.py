@@ -10,10 +10,10 @@ from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.barrier import BarrierMethod
 from regqn_backend.constrained.descent import ConstrainedDescent
 from regqn_backend.constrained.diagnosis import (
-    StepAudit,
     check_derivatives,
     check_derivatives_nearby,
     check_edge,
+    confirm_derivatives,
     describe_unusable_start,
 )
 from regqn_backend.constrained.kkt import TooLarge
@@ -95,7 +95,6 @@ class ConstrainedSearch:
         self._descent = ConstrainedDescent(self._parts, options, self.start, self.test)
         self._history = self._descent.history
         self.oracle: Oracle = self._descent.oracle
-        self._audit = StepAudit(model, start)
         self._steps = 0
         self._escaped: Candidate | None = None
         self._runaway: Runaway | None = None
@@ -117,7 +116,7 @@ class ConstrainedSearch:
                     return
 
     def confirm(self, point: Candidate) -> None:
-        self._audit.check(point.multipliers)
+        confirm_derivatives(self._model, point.sample, point.multipliers)
 
     def polish(self, point: Candidate) -> Iterator[Candidate]:
         """Newton's steps on the active set, which put the solution exactly on its limits."""
@@ -161,7 +160,6 @@ class ConstrainedSearch:
     def _keep(self, candidate: Candidate) -> None:
         self._steps += 1
         self._history.keep(candidate, self._descent.method.scales)
-        self._audit.observe(candidate.sample)
 
     def _may_be_saddle(self, point: Candidate) -> bool:
         if point.is_convex or not isinstance(self._descent.method, BarrierMethod):

@@ -30,6 +30,7 @@ ARMIJO, POOR, GOOD = (
 )  # shares of the slope; on a quadratic, Newton's step gains half
 FIRST_DAMPING, LEAST_DAMPING = 1e-4, 1e-8  # the least is where a poor step starts raising it from
 RELIEF, TIGHTENING, MOST_TIGHTENING = 5.0, 2.0, 1e3  # factors on the damping
+ROOMY, CRAMPED = 0.6, 0.2  # a step that the limits cut far down was too long to begin with
 MAX_CUTS = 30
 MAX_BENDS = 3
 ROUNDING_BAND = 10.0  # times the expected error of the merit
@@ -86,7 +87,7 @@ class SoftNewton:
                 )
                 fall = before + band - self._value(trial, merit)
             if fall >= ARMIJO * length * promised and trial.sample.is_usable():
-                self._adapt(0.0 if cuts else fall / (length * promised), length / longest)
+                self._adapt(0.0 if cuts else fall / (length * promised), length / longest, longest)
                 dual_length = limits.follow(trial, direction, 0.0, KEEP, merit.barrier)
                 trial.multipliers = merit.centre + direction.multipliers
                 stride = Stride(norm(trial.sample.x - sample.x), merit.barrier, length, dual_length)
@@ -127,9 +128,10 @@ class SoftNewton:
             linear = (1 - length) * origin.residuals + merit.softness * taken.multipliers
         return trial
 
-    def _adapt(self, quality: float, share: float) -> None:
-        if quality > GOOD:
+    def _adapt(self, quality: float, share: float, longest: float) -> None:
+        """`share` is that of the `longest` step within the limits, which has been taken."""
+        if quality > GOOD and longest > ROOMY:
             self._damping /= RELIEF
-        elif quality < POOR:
+        elif quality < POOR or longest < CRAMPED:
             factor = min(TIGHTENING / share, MOST_TIGHTENING)
             self._damping = max(self._damping, LEAST_DAMPING) * factor
