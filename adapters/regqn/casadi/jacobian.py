@@ -1,5 +1,7 @@
 """The sparse Jacobian of the constraints, when it costs little more than the model itself."""
 
+import itertools
+import math
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
@@ -9,7 +11,7 @@ import numpy as np
 
 from regqn.casadi.buffer import Buffers
 from regqn.casadi.colouring import colours_of, entries_of
-from regqn.casadi.lagrangian import Lagrangian
+from regqn.casadi.gradient import Gradient
 from regqn.casadi.structure import DIRECT_PATTERN, Expression, RowSupport, sampled_entries
 from regqn_backend.linear.sparse import Pattern, Sparse
 from regqn_backend.linear.vectors import all_finite
@@ -21,8 +23,12 @@ _NONZEROS_PER_LINE = 50
 _SMALL_WORK = 50_000_000
 _WORK_DONE_ONCE = 2_000_000_000  # a constant Jacobian is evaluated once a solve
 _DIRECTIONS = 100
-# Building a scalar Jacobian takes as long as a few hundred sweeps, and a run some twenty Jacobians.
-_MOST_SWEEPS = 24
+# Building a scalar Jacobian takes as long as sweeping for about this many. So a long run builds it
+# after all, unless the sweeps are so few that it would be no quicker.
+_BUILD_COST = 40
+_FEW_SWEEPS = 24
+_SWEEPS_PER_DIRECTION = 4  # beyond that, CasADi's forward mode has the better colouring
+_SWEPT_NUMBERS = 20_000_000  # in the buffers of all sweeps
 
 
 class SymbolicJacobian:
@@ -48,23 +54,20 @@ class SymbolicJacobian:
 
     def bind(self, parameters: Vector) -> Callable[[Vector], Sparse]:
         """The Jacobian as a function of x alone."""
-        evaluate, nonzeros = self._buffers.bind(parameters), None
+        evaluate = self._buffers.bind(parameters)
 
         def jacobian(x: Vector) -> Sparse:
-            nonlocal nonzeros
-            if nonzeros is None or not self._constant:
-                (nonzeros,) = evaluate(x)
-            return Sparse(self._pattern, nonzeros[self._order])
+            return Sparse(self._pattern, evaluate(x)[0].take(self._order))
 
-        return jacobian
+        return _once(jacobian) if self._constant else jacobian
 
 
 class SweptJacobian:
-    """Rows that share no variable are one gradient of the Lagrangian, so nothing more is built."""
+    """Rows that share no variable are one product Jᵀv, so nothing more is built."""
 
     def __init__(
         self,
-        lagrangian: Lagrangian,
+        gradient: Gradient,
         transpose: casadi.Sparsity,
         colours: Indices,
         symbolic: Callable[[], SymbolicJacobian],
@@ -74,19 +77,35 @@ class SweptJacobian:
         self._pattern = Pattern(rows, columns, (count, size))
         self._seeds = (colours == np.arange(colours.max() + 1)[:, None]).astype(float)
         self._places = colours[rows] * size + columns
-        self._buffers = lagrangian.sweeps(len(self._seeds))
+        self._buffers = gradient.sweeps(len(self._seeds))
+        self._constant = gradient.is_constant
         self._symbolic = cache(symbolic)
 
     def bind(self, parameters: Vector) -> Callable[[Vector], Sparse]:
-        sweep = self._buffers.bind(parameters)
+        sweep, calls = self._buffers.bind(parameters), itertools.count()
+        symbolic = cache(lambda: self._symbolic().bind(parameters))
+        patience = _BUILD_COST if len(self._seeds) > _FEW_SWEEPS else math.inf
 
         def jacobian(x: Vector) -> Sparse:
-            values = sweep(x, 0.0, self._seeds)[1].take(self._places)
-            if not all_finite(values):  # a seed of 0 spreads another row's infinity as NaN
-                values = self._symbolic().bind(parameters)(x).on(self._pattern)
-            return Sparse(self._pattern, values)
+            if next(calls) < patience:
+                values = sweep(x, self._seeds)[0].take(self._places)
+                if all_finite(values):  # or else a seed of 0 may have spread another row's infinity
+                    return Sparse(self._pattern, values)
+            return Sparse(self._pattern, symbolic()(x).on(self._pattern))
 
-        return jacobian
+        return _once(jacobian) if self._constant else jacobian
+
+
+def _once(jacobian: Callable[[Vector], Sparse]) -> Callable[[Vector], Sparse]:
+    """For one that is constant."""
+    known: list[Sparse] = []
+
+    def constant(x: Vector) -> Sparse:
+        if not known:
+            known.append(jacobian(x))
+        return known[0]
+
+    return constant
 
 
 def affordable_jacobian(
@@ -95,12 +114,12 @@ def affordable_jacobian(
     g: Expression,
     values: casadi.Function,
     support: RowSupport,
-    lagrangian: Lagrangian | None,
+    gradient: Gradient | None,
     function_options: Mapping[str, Any],
 ) -> SymbolicJacobian | SweptJacobian | None:
     """The Jacobian of g, or None if its nonzeros or its sweeps would dwarf the model.
 
-    `values` is the function (x, p) -> g. Give the `lagrangian` if building costs more than sweeps.
+    `values` is the function (x, p) -> g. Give the `gradient` of yᵀg if sweeps may pay.
     """
     # A full row beside a full column needs n directions in either mode. Apart, the few wide rows
     # take one reverse sweep each and the others a few forward sweeps.
@@ -117,14 +136,16 @@ def affordable_jacobian(
         return SymbolicJacobian(x, p, blocks, function_options)
 
     is_formed = x.nnz() * g.numel() <= DIRECT_PATTERN
-    if lagrangian and (is_formed or (not wide.any() and _has_few_entries(values, support.most))):
+    if gradient and (is_formed or (not wide.any() and _has_few_entries(values, support.most))):
         pattern = values.jac_sparsity(0, 0, True)
         transpose = pattern.T
+        most = max(_FEW_SWEEPS, _SWEEPS_PER_DIRECTION * int(support.most.max()))
+        most = min(most, max(_FEW_SWEEPS, _SWEPT_NUMBERS // (x.nnz() + g.numel())))
         # No colouring needs fewer sweeps than the fullest column has entries.
-        if np.diff(pattern.colind()).max(initial=0) <= _MOST_SWEEPS:
-            colouring = transpose.uni_coloring(pattern, _MOST_SWEEPS)
+        if np.diff(pattern.colind()).max(initial=0) <= most:
+            colouring = transpose.uni_coloring(pattern, most)
             if not colouring.is_null():
-                return SweptJacobian(lagrangian, transpose, colours_of(colouring), symbolic)
+                return SweptJacobian(gradient, transpose, colours_of(colouring), symbolic)
     if all(_is_affordable(x, p, block, support.most[rows]) for rows, block in blocks):
         return symbolic()
     return None

@@ -7,26 +7,28 @@ import casadi
 import numpy as np
 
 from regqn.casadi.buffer import Buffers
+from regqn.casadi.gradient import Gradient
 from regqn.casadi.jacobian import SweptJacobian, SymbolicJacobian, affordable_jacobian
-from regqn.casadi.lagrangian import Lagrangian
-from regqn.casadi.structure import Expression, affine_rows, gradient_in, row_support
+from regqn.casadi.structure import Expression, affine_rows, row_support
 from regqn_backend.problem import Constraints, SimpleRows, Vector
 
 
 class SymbolicRows:
-    """The rows g(x, p), of which there is at least one. `lagrangian` may sweep their Jacobian."""
+    """The rows g(x, p), of which there is at least one."""
 
     def __init__(
         self,
         x: Expression,
         p: Expression,
         g: Expression,
-        lagrangian: Lagrangian | None,
         function_options: dict[str, Any],
     ) -> None:
         self._options = function_options
         self._x, self._p, self._g = x, p, g
-        self._lagrangian = lagrangian
+        weights = type(g).sym("weights", g.numel())
+        self.gradient = Gradient(
+            "nlp_jac_g_transpose", [x, weights, p], casadi.dot(weights, g), function_options
+        )
         self._values = Buffers(casadi.Function("nlp_g", [x, p], [g], function_options))
         self._support = row_support(self._values.function)
         self._candidates = np.flatnonzero(self._support.most <= 1)
@@ -36,7 +38,7 @@ class SymbolicRows:
     ) -> Constraints:
         """The constraints for one value of the parameters, which must not change afterwards."""
         values = self._values.bind(parameters)
-        product = cache(lambda: self._transpose_product.bind(parameters))
+        product = cache(lambda: self.gradient.sweeps().bind(parameters))
         simple = self._simple_rows(parameters)
         all_simple = simple is not None and len(simple.rows) == len(lower)
         jacobian = None if all_simple else self._jacobian
@@ -72,19 +74,9 @@ class SymbolicRows:
 
     @cached_property
     def _jacobian(self) -> SymbolicJacobian | SweptJacobian | None:
+        # Scalar derivatives are slow to build and quick to run, unless they are to be compiled.
+        sweeps_pay = isinstance(self._x, casadi.SX) and self._x.is_dense() and not self._options
+        gradient, values = self.gradient if sweeps_pay else None, self._values.function
         return affordable_jacobian(
-            self._x,
-            self._p,
-            self._g,
-            self._values.function,
-            self._support,
-            self._lagrangian,
-            self._options,
+            self._x, self._p, self._g, values, self._support, gradient, self._options
         )
-
-    @cached_property
-    def _transpose_product(self) -> Buffers:
-        weights = type(self._g).sym("weights", self._g.numel())
-        product = gradient_in(self._x, casadi.dot(weights, self._g))
-        inputs = [self._x, weights, self._p]
-        return Buffers(casadi.Function("nlp_jac_g_transpose", inputs, [product], self._options))

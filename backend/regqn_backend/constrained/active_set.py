@@ -14,7 +14,7 @@ from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import Stride
 
 MAX_GUESSES = 8  # of the active set in one step, each a factorization
-MAX_SETBACKS = 1  # guesses that need no fewer changes than an earlier one
+DBG=0
 SLACK = 1e-13  # relative; without it, rounding makes a degenerate limit flip for ever
 WEAK = 1e-7  # a limit whose scaled force is below this does not hold anything
 CONTRACTION = 0.7  # of the error: a step that leaves more shows that this is not Newton's region
@@ -30,14 +30,14 @@ class Answer(NamedTuple):
 
 
 def active_set_steps(
-    parts: NewtonParts, start: Candidate, allowance: float = CONTRACTION
+    parts: NewtonParts, start: Candidate, allowance: float = CONTRACTION, patience: int = 1
 ) -> Iterator[Candidate]:
     """Ends when a step fails to cut the error. The first may leave `allowance` of it."""
     scales, box, size = parts.scales, parts.model.box, parts.limits.size
     current, error = start, start.error_in(scales)
     while error:
         hessian = parts.system.load(current.sample, current.estimates, scales)
-        if (answer := _solve_quadratic(parts, current, hessian)) is None:
+        if (answer := _solve_quadratic(parts, current, hessian, patience)) is None:
             return
         x, sides = box.project(current.x + answer.step), answer.sides[:size]
         if parts.limits.count:
@@ -49,6 +49,7 @@ def active_set_steps(
         current.is_convex = answer.is_strict and parts.system.has_shown_convexity
         error, allowed = current.error_in(scales), allowance * error
         if not error < allowed:
+            if DBG: print("rej",error,allowed)
             return
         yield current
         allowance = CONTRACTION
@@ -67,14 +68,14 @@ def _guess(parts: NewtonParts, point: Candidate) -> Sides:
     return np.where(limits.movable, sides, 1.0)
 
 
-def _solve_quadratic(parts: NewtonParts, origin: Candidate, hessian: Hessian) -> Answer | None:
+def _solve_quadratic(parts: NewtonParts, origin: Candidate, hessian: Hessian, patience: int) -> Answer | None:
     """Changes all wrong guesses at once. None unless their number keeps falling to 0."""
     limits, system, scales = parts.limits, parts.system, parts.scales
     sample, jacobian, size = origin.sample, origin.sample.jacobian, limits.size
     z = np.concatenate([sample.x, sample.values])
     below, above, sides = limits.lower - z, limits.upper - z, _guess(parts, origin)
     fewest, setbacks = z.size + 1, 0
-    for _ in range(MAX_GUESSES):
+    for _ in range(MAX_GUESSES + patience):
         active = sides != 0
         free, counted = ~active[:size], active[size:]
         if not system.factor(HUGE * active[:size], HUGE * ~counted):
@@ -103,11 +104,13 @@ def _solve_quadratic(parts: NewtonParts, origin: Candidate, hessian: Hessian) ->
         crossed = (positions > above + margins) * 1.0 - (positions < below - margins)
         revised = np.where(active, sides * (forces >= -least), crossed)
         changes = int(np.count_nonzero(revised != sides))
+        if setbacks and (grown := np.where(active, sides, crossed)).nonzero()[0].size > active.sum():
+            revised = grown  # releasing only at feasible points breaks a cycle (Kunisch and Rendl)
         if not changes:
             is_strict = not (active & (forces <= WEAK * scales.objective)).any()
             return Answer(step, multipliers * (forces[size:] > 0), sides, is_strict)
         setbacks += changes >= fewest
-        if setbacks > MAX_SETBACKS:
+        if setbacks > patience:
             break
         fewest, sides = min(fewest, changes), revised
     return None

@@ -18,8 +18,9 @@ from regqn_backend.run.iterate import Stride
 from regqn_backend.warm_start import WarmStart
 
 WARM_ALLOWANCE = 10.0  # the first step from a warm start may raise the error by this factor
+WARM_PATIENCE = 12
 NEAR, LEAST_CAUTION = 1e-3, 1e-6  # a scaled error that is worth keeping, and the least push then
-CRAWL = 0.995  # a search for a feasible point is the last resort, and so is patient
+CRAWL = 0.98  # a search for a feasible point is the last resort, and so is patient
 FIRST_SOFTNESS, TIGHTENING = 1e-4, 100.0  # of the second attempt's rows, and after a runaway
 
 
@@ -39,7 +40,7 @@ class BarrierMethod:
         if is_square(self._parts.model):
             return newton_steps(self._parts, start.sample)
         if start.estimates.any():
-            return active_set_steps(self._parts, start, WARM_ALLOWANCE)
+            return active_set_steps(self._parts, start, WARM_ALLOWANCE, WARM_PATIENCE)
         return iter(())
 
     def search(self, start: Candidate, caution: float) -> Iterator[Candidate]:
@@ -53,7 +54,7 @@ class BarrierMethod:
                     nearest, least = (candidate, error) if error < least else (nearest, least)
             if least < NEAR:
                 start, caution = nearest, min(caution, max(least, LEAST_CAUTION))
-            parts.system.restart()
+            self.restart(start.sample, ran_away=False)
         parts.measure(start.sample)
         yield from soft_steps(parts, enter(parts, start, caution), caution, self._softness)
 
@@ -70,6 +71,7 @@ class BarrierMethod:
 
     def restart(self, start: Sample, ran_away: bool) -> None:
         self._parts.system.restart()
+        self._parts.system.hessians.forget()
         if ran_away:
             self._softness /= TIGHTENING
             self._parts.measure(start)

@@ -59,8 +59,8 @@ class KktSystem:
         """Forgets what a stall may have spoilt."""
         self.shift = 0.0  # the μ of the latest factorization, 0 if it needed none
         self._needed = 0.0  # the latest μ that the inertia called for
+        self._is_stubborn = False  # that μ had to rise, so the next matrix will hardly do without
         self._delta = FIRST_DELTA
-        self.hessians.forget()
 
     def load(self, sample: Sample, multipliers: Vector | None, scales: Scales) -> Hessian:
         """Takes J from the sample, and H too unless there are no multipliers."""
@@ -89,10 +89,14 @@ class KktSystem:
         """Raises μ until H + Σ + μM is convex along the rows. False if no μ is enough."""
         self._diagonal = np.concatenate([stiffness + self._hessian.diagonal, -softness])
         shift, rows = least_shift, softness.size
+        if self._is_stubborn:
+            shift = max(shift, DECAY * self._needed)
+        first = shift
         while shift < MOST_SHIFT:
             negatives = self.count_negatives(shift, self._delta)
             if negatives == rows:
                 self.shift = shift
+                self._is_stubborn = shift > max(first, DECAY * self._needed) and self._needed > 0
                 if shift > least_shift:
                     self._needed = shift
                 return True

@@ -66,6 +66,7 @@ class SaddleSearch:
             stiffness += scales.curvatures[:size]
             found = system.factor(stiffness, softness)
             return self._lanczos(self._probe, PROBED_DIRECTIONS) if found else None
+        system.restart()
         hessian = system.load(point.sample, point.multipliers, scales)
         sizes = scales.variables
         flat = FLAT * max(largest(hessian.terms(sizes) * sizes) / scales.objective, FLAT)

@@ -122,7 +122,7 @@ def test_wild_multipliers_do_no_harm(multipliers, derivatives):
 
 @pytest.mark.parametrize("derivatives", ["jacobian", "products"])
 def test_a_warm_start_saves_iterations(derivatives):
-    nlp = oscillator(12)
+    nlp = oscillator(14)
     first = run(nlp.problem(derivatives))
     nlp.bounds[0][0] = nlp.bounds[1][0] = 1.001
     cold = run(nlp.problem(derivatives))
