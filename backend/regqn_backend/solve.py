@@ -37,7 +37,7 @@ def solve(
     if rows is not None and rows.lower.size:
         bounds = RowBounds(problem, rows, options.constr_viol_tol)
     box = bounds.box if bounds else Box(problem.start.size, problem.lower, problem.upper)
-    evaluator = Evaluator(problem.objective, box, options)
+    evaluator = Evaluator(problem.objective, box, options, problem.is_symbolic)
     log = open_log(problem, options, stream)
     # Overflow in a wild trial is expected, and is caught by the tests for finite values.
     with np.errstate(all="ignore"), evaluator:

@@ -22,13 +22,14 @@ class Lagrangian:
         bound = cache(lambda part, count: part.sweeps(count).bind(parameters))
 
         def gradients(points: Matrix, weight: float, multipliers: Vector) -> Matrix:
-            total = np.zeros(points.size)
+            total = None
             for part in self._curved:
                 if part is not self._objective:
-                    total += bound(part, len(points))(points, multipliers)[-1]
+                    swept = bound(part, len(points))(points, multipliers)[-1]
+                    total = swept if total is None else total + swept
                 elif weight:
-                    total += weight * bound(part, len(points))(points)[-1]
-            return total.reshape(points.shape)
+                    total = weight * bound(part, len(points))(points)[-1]
+            return np.zeros_like(points) if total is None else total.reshape(points.shape)
 
         return SecondOrder(self._pattern, gradients, self._cost)
 

@@ -8,13 +8,13 @@ import numpy as np
 from regqn_backend.constrained.kkt import HUGE
 from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.curvature.hessian import Hessian
 from regqn_backend.linear.vectors import largest, norm
 from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import Stride
 
 MAX_GUESSES = 8  # of the active set in one step, each a factorization
-DBG=0
+EXACT = 1e-11  # a scaled error that no step needs to lower
+NEARBY = 1e-3  # in the variables' sizes
 SLACK = 1e-13  # relative; without it, rounding makes a degenerate limit flip for ever
 WEAK = 1e-7  # a limit whose scaled force is below this does not hold anything
 CONTRACTION = 0.7  # of the error: a step that leaves more shows that this is not Newton's region
@@ -36,8 +36,7 @@ def active_set_steps(
     scales, box, size = parts.scales, parts.model.box, parts.limits.size
     current, error = start, start.error_in(scales)
     while error:
-        hessian = parts.system.load(current.sample, current.estimates, scales)
-        if (answer := _solve_quadratic(parts, current, hessian, patience)) is None:
+        if (answer := _solve_quadratic(parts, current, error, patience)) is None:
             return
         x, sides = box.project(current.x + answer.step), answer.sides[:size]
         if parts.limits.count:
@@ -49,7 +48,6 @@ def active_set_steps(
         current.is_convex = answer.is_strict and parts.system.has_shown_convexity
         error, allowed = current.error_in(scales), allowance * error
         if not error < allowed:
-            if DBG: print("rej",error,allowed)
             return
         yield current
         allowance = CONTRACTION
@@ -68,18 +66,33 @@ def _guess(parts: NewtonParts, point: Candidate) -> Sides:
     return np.where(limits.movable, sides, 1.0)
 
 
-def _solve_quadratic(parts: NewtonParts, origin: Candidate, hessian: Hessian, patience: int) -> Answer | None:
+def _factors_serve(parts: NewtonParts, point: Candidate, sides: Sides, error: float) -> bool:
+    """Factors from a distance d cut the error by about d, which may be all that is left to do."""
+    if (face := parts.system.face) is None or parts.system.hessian.upper is None:
+        return False
+    distance = largest((point.x - face[0]) / parts.scales.variables)
+    return distance * error <= EXACT and distance <= NEARBY and not largest(sides - face[1])
+
+
+def _solve_quadratic(
+    parts: NewtonParts, origin: Candidate, error: float, patience: int
+) -> Answer | None:
     """Changes all wrong guesses at once. None unless their number keeps falling to 0."""
     limits, system, scales = parts.limits, parts.system, parts.scales
     sample, jacobian, size = origin.sample, origin.sample.jacobian, limits.size
     z = np.concatenate([sample.x, sample.values])
     below, above, sides = limits.lower - z, limits.upper - z, _guess(parts, origin)
     fewest, setbacks = z.size + 1, 0
+    is_factored = _factors_serve(parts, origin, sides, error)
+    hessian = system.hessian if is_factored else system.load(sample, origin.estimates, scales)
     for _ in range(MAX_GUESSES + patience):
         active = sides != 0
         free, counted = ~active[:size], active[size:]
-        if not system.factor(HUGE * active[:size], HUGE * ~counted):
-            return None
+        if not is_factored:
+            if not system.factor(HUGE * active[:size], HUGE * ~counted):
+                return None
+            system.face = system.sample.x, sides
+        is_factored = False
         targets = np.where(active, np.where(sides > 0, above, below), 0.0)
         step, missing, base = targets[:size], targets[size:], origin.estimates * counted
         known = (base == origin.multipliers).all()
@@ -104,7 +117,10 @@ def _solve_quadratic(parts: NewtonParts, origin: Candidate, hessian: Hessian, pa
         crossed = (positions > above + margins) * 1.0 - (positions < below - margins)
         revised = np.where(active, sides * (forces >= -least), crossed)
         changes = int(np.count_nonzero(revised != sides))
-        if setbacks and (grown := np.where(active, sides, crossed)).nonzero()[0].size > active.sum():
+        if (
+            setbacks
+            and (grown := np.where(active, sides, crossed)).nonzero()[0].size > active.sum()
+        ):
             revised = grown  # releasing only at feasible points breaks a cycle (Kunisch and Rendl)
         if not changes:
             is_strict = not (active & (forces <= WEAK * scales.objective)).any()

@@ -18,7 +18,9 @@ from regqn_backend.run.iterate import Stride
 from regqn_backend.warm_start import WarmStart
 
 WARM_ALLOWANCE = 10.0  # the first step from a warm start may raise the error by this factor
-WARM_PATIENCE = 12
+WARM_PATIENCE = 6  # setbacks in guessing its active set; a barrier run costs dozens of guesses
+WARM_CAUTION = 1e-3
+WARM_SHARE = 1e-2
 NEAR, LEAST_CAUTION = 1e-3, 1e-6  # a scaled error that is worth keeping, and the least push then
 CRAWL = 0.98  # a search for a feasible point is the last resort, and so is patient
 FIRST_SOFTNESS, TIGHTENING = 1e-4, 100.0  # of the second attempt's rows, and after a runaway
@@ -45,6 +47,8 @@ class BarrierMethod:
 
     def search(self, start: Candidate, caution: float) -> Iterator[Candidate]:
         parts = self._parts
+        if start.estimates.any():
+            caution = min(caution, max(WARM_SHARE * start.error_in(parts.scales), WARM_CAUTION))
         if self._softness == FIRST_SOFTNESS:  # the filter does not hold back a runaway
             nearest, least = start, math.inf
             for candidate in filter_steps(parts, enter(parts, start, caution), caution):

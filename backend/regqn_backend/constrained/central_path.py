@@ -13,16 +13,17 @@ from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.interior import Interior, Limits
 from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.linear.vectors import dot, largest
+from regqn_backend.linear.vectors import absolute_sum, dot, largest
 from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import Stride
 
 FIRST_BARRIER, LEAST_BARRIER = 0.1, 1e-18
 CUT, POWER = 0.2, 1.5
-CENTRED = 10.0  # times the parameter: an error at which it falls
+# Times the parameter: an error at which it falls. After a whole step, the next will do the rest.
+CENTRED, NEARLY_CENTRED = 10.0, 100.0
 LARGE_MULTIPLIER = 100.0  # beyond this mean, errors count in proportion to the multipliers
-ACTIVE_SET_FROM = 1e-4  # at a larger parameter, a guess of the active set is mostly wrong
-RESCALING_TRAVEL = 0.1  # in the variables' sizes: the scales hardly drift over a shorter way
+ACTIVE_SET_FROM = 0.1  # the scaled duality gap; at a larger one, a guess is mostly wrong
+RESCALING_TRAVEL = 0.3  # in the variables' sizes: the scales hardly drift over a shorter way
 
 
 class Residuals(NamedTuple):
@@ -42,6 +43,7 @@ class CentralPath:
         self._parts = parts
         self._centre = start  # where the parameter last fell
         self._latest: Candidate | None = None
+        self._centred = CENTRED
         self._travel = 0.0
 
     @property
@@ -52,13 +54,13 @@ class CentralPath:
     def residuals(self, point: Interior) -> Residuals:
         limits, scales = self._parts.limits, self._parts.scales
         total = gradient = np.concatenate([point.gradient(), -point.multipliers])
-        mean = dot(np.abs(point.multipliers), scales.rows)
+        mean = absolute_sum(point.multipliers * scales.rows)
         if limits.count:
             total = gradient + limits.gather(limits.sides * point.duals)
             mean += dot(point.duals, scales.both.take(limits.owners))
         mean /= (limits.count + scales.rows.size) * scales.objective
         allowance = max(1.0, mean / LARGE_MULTIPLIER)
-        dual = largest(total * limits.movable * scales.both) / scales.objective / allowance
+        dual = largest(total * limits.moving * scales.both) / scales.objective / allowance
         return Residuals(gradient, dual, largest(point.residuals / scales.rows), allowance)
 
     def spread(self, point: Interior, residuals: Residuals) -> float:
@@ -67,9 +69,9 @@ class CentralPath:
         return error / self._parts.scales.objective / residuals.allowance
 
     def is_centred(self, point: Interior, residuals: Residuals) -> bool:
-        allowed = CENTRED * self.level
+        allowed = self._centred * (level := self.level)
         return (
-            self.level > LEAST_BARRIER
+            level > LEAST_BARRIER
             and max(residuals.dual, residuals.violation) <= allowed
             and self.spread(point, residuals) <= allowed
         )
@@ -77,9 +79,13 @@ class CentralPath:
     def advance(self, point: Interior, residuals: Residuals) -> Iterator[Candidate]:
         """Lowers the parameter. First it tries to end the run on the active set."""
         latest = self._latest
-        if latest and latest.sample is point.sample and self.level <= ACTIVE_SET_FROM:
+        if (
+            latest
+            and latest.sample is point.sample
+            and self.level * self._parts.limits.count <= ACTIVE_SET_FROM
+        ):
             yield from active_set_steps(self._parts, latest)
-        self._centre = point
+        self._centre, self._centred = point, CENTRED
         while True:
             self.barrier *= min(CUT, self.level ** (POWER - 1))
             if not self.is_centred(point, residuals):
@@ -97,6 +103,7 @@ class CentralPath:
         else:
             candidate.is_on_limits, candidate.is_convex = True, parts.system.has_shown_convexity
         self._latest = candidate
+        self._centred = NEARLY_CENTRED if stride.primal_share == 1 else CENTRED
         return candidate
 
     def follow_scales(self, point: Interior, travel: float) -> bool:

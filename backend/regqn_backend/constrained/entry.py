@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from regqn_backend.constrained.central_path import FIRST_BARRIER
 from regqn_backend.constrained.interior import Interior
 from regqn_backend.constrained.kkt import HUGE
 from regqn_backend.constrained.newton_parts import NewtonParts
@@ -18,7 +19,13 @@ WILD_MULTIPLIER = 1e3  # scaled; such an estimate comes from nearly dependent ro
 def enter(parts: NewtonParts, start: Candidate, caution: float) -> Interior:
     point = step_inside(parts, start.sample, caution)
     is_given = start.estimates.any() and _is_tame(start.estimates, parts.scales)
-    point.multipliers = start.estimates if is_given else fit_multipliers(parts, point)
+    if not is_given:
+        point.multipliers = fit_multipliers(parts, point)
+        return point
+    limits, point.multipliers = parts.limits, start.estimates
+    forces = limits.sides * np.concatenate([-start.gradient, start.estimates]).take(limits.owners)
+    central = caution * FIRST_BARRIER * parts.scales.objective / point.gaps
+    point.duals = np.maximum(forces, np.minimum(central, point.duals))
     return point
 
 

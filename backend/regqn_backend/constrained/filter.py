@@ -4,11 +4,9 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from regqn_backend.constrained.interior import Direction, Interior, Limits, longest_step
 from regqn_backend.constrained.scaling import Scales
-from regqn_backend.linear.vectors import EPSILON, TINY, all_finite, dot, largest
+from regqn_backend.linear.vectors import EPSILON, TINY, absolute_sum, all_finite, largest
 from regqn_backend.problem import Vector
 
 VIOLATION_MARGIN, VALUE_MARGIN = 1e-5, 1e-8
@@ -62,8 +60,9 @@ class FilterSearch:
     def merit(self, point: Interior) -> Merit:
         if self._latest is None or self._latest[0] is not point:
             value = point.sample.objective.value
-            value += self._barrier * self._limits.barrier_value(point.gaps)
-            self._latest = point, Merit(dot(np.abs(point.residuals), self._weights), value)
+            if self._barrier:
+                value += self._barrier * self._limits.barrier_value(point.gaps)
+            self._latest = point, Merit(absolute_sum(point.residuals * self._weights), value)
         return self._latest[1]
 
     def admits(self, merit: Merit) -> bool:

@@ -75,7 +75,7 @@ def _step(
     limits, barrier = parts.limits, path.barrier
     parts.system.load(point.sample, point.multipliers, parts.scales)
     newton = BarrierNewton(limits, parts.system, point)
-    push = barrier * limits.barrier_gradient(point.gaps)
+    push = barrier * limits.barrier_gradient(point.gaps) if barrier else 0 * limits.moving
     gradient = residuals.gradient + push
     if not newton.factor():
         return None

@@ -52,6 +52,7 @@ class Limits:
         self.lower = lower = np.concatenate([model.box.lower, model.lower])
         self.upper = upper = np.concatenate([model.box.upper, model.upper])
         self.movable = movable = lower < upper
+        self.moving = movable.astype(float)  # quicker as a factor
         below = (movable & (lower > -np.inf)).nonzero()[0]
         above = (movable & (upper < np.inf)).nonzero()[0]
         self.owners = np.concatenate([below, above])
@@ -61,6 +62,7 @@ class Limits:
         self._values = np.concatenate([lower[below], upper[above]])
         self._least_gaps = EPSILON * np.abs(self._values) + TINY
         self._lone = DAMPING * (np.isinf(upper - lower) / scales.both)[self.owners]
+        self._ones = np.ones(self.count)
         self._held = HUGE * ~movable
 
     def gather(self, values: Vector) -> Vector:
@@ -73,6 +75,8 @@ class Limits:
         return np.minimum(np.maximum(z, self.lower + room), self.upper - room)
 
     def point(self, sample: Sample, slacks: Vector, multipliers: Vector, duals: Vector) -> Interior:
+        if not self.count:
+            return Interior(sample, slacks, sample.values - slacks, duals, multipliers, duals)
         z = np.concatenate([sample.x, slacks])
         gaps = np.maximum(self.sides * (self._values - z.take(self.owners)), self._least_gaps)
         return Interior(sample, slacks, sample.values - slacks, gaps, multipliers, duals)
@@ -99,7 +103,7 @@ class Limits:
 
     def barrier_value(self, gaps: Vector) -> float:
         """For μ = 1."""
-        return dot(self._lone, gaps) - float(np.log(gaps).sum()) if self.count else 0.0
+        return dot(self._lone, gaps) - dot(np.log(gaps), self._ones) if self.count else 0.0
 
     def barrier_gradient(self, gaps: Vector) -> Vector:
         """In z, for μ = 1."""
@@ -107,7 +111,7 @@ class Limits:
 
     def stiffness(self, point: Interior) -> Vector:
         """Σ."""
-        return self.gather(point.duals / point.gaps) + self._held
+        return self.gather(point.duals / point.gaps) + self._held if self.count else self._held
 
 
 class BarrierNewton:
@@ -137,7 +141,7 @@ class BarrierNewton:
 
     def _right_side(self, gradient: Vector, residuals: Vector) -> tuple[Vector, Vector]:
         """With the slacks' move at constant multipliers."""
-        right, size = -gradient * self._limits.movable, self._limits.size
+        right, size = -gradient * self._limits.moving, self._limits.size
         pull = right[size:] * self._yielding
         right[size:] = pull - residuals
         return right, pull
@@ -146,7 +150,9 @@ class BarrierNewton:
         limits, point, size = self._limits, self._point, self._limits.size
         multipliers = move[size:].copy()
         move[size:] = multipliers * self._yielding + pull
-        move *= limits.movable
+        move *= limits.moving
+        if not limits.count:
+            return Direction(move, point.gaps, multipliers, point.duals)
         gaps = -limits.sides * move.take(limits.owners)
         duals = (products - point.duals * gaps) / point.gaps - point.duals
         return Direction(move, gaps, multipliers, duals)
@@ -156,5 +162,6 @@ def longest_step(values: Vector, changes: Vector, keep: float) -> float:
     """The share of the changes, at most 1, that leaves every value `keep` of itself."""
     if not values.size:
         return 1.0
-    shrinkage = -(changes / values).min()
+    shares = changes / values
+    shrinkage = -shares.item(shares.argmin())
     return (1 - keep) / shrinkage if shrinkage > 1 - keep else 1.0

@@ -29,7 +29,8 @@ FIRST_GROWTH, GROWTH, DECAY = 100.0, 8.0, 1 / 3
 FIRST_DELTA, LEAST_DELTA, MOST_DELTA = 1e-11, 1e-24, 1e-5
 DELTA_FACTOR = 1e3
 UNMET = 0.1  # δ is in the way if it leaves more than this share of the rows' residual
-NEGLIGIBLE = 1e-13
+NEGLIGIBLE = 1e-13  # a scaled residual that is little more than rounding
+BENDING = 1e-9  # of the step: a residual that the next step removes in passing
 WILD_CHANGE = 1e9  # of a scaled multiplier: the linearized rows contradict each other
 TAME_CHANGE = 1e3
 
@@ -48,17 +49,20 @@ class KktSystem:
         # Uneven, so that a run leaves a saddle which only a symmetry of its variables holds it on.
         self._unevenness = 1 + np.arange(size) * GOLDEN_RATIO % 1 / 4
         self._factors: Factors = DenseFactors(_NO_ENTRIES, _NO_ENTRIES, 0)  # until the first `load`
+        self._regularized: tuple[Scales, float, float] | None = None  # for `_regularization`
         self.restart()
 
     @property
     def has_shown_convexity(self) -> bool:
         """Whether the latest factors prove the true Hessian positive definite along the rows."""
-        return not self.shift and self._hessian.upper is not None
+        return not self.shift and self.hessian.upper is not None
 
     def restart(self) -> None:
         """Forgets what a stall may have spoilt."""
         self.shift = 0.0  # the μ of the latest factorization, 0 if it needed none
         self._needed = 0.0  # the latest μ that the inertia called for
+        # The x and the active set that the factors belong to, if their user has said so
+        self.face: tuple[Vector, Vector] | None = None
         self._is_stubborn = False  # that μ had to rise, so the next matrix will hardly do without
         self._delta = FIRST_DELTA
 
@@ -79,7 +83,8 @@ class KktSystem:
             return self.load(sample, multipliers, scales)
         if factors is not self._factors:
             factors.restart()  # an earlier solve must not change this one's iterates
-        self._factors, self._hessian, self._scales = factors, hessian, scales
+        self.sample, self.face = sample, None
+        self._factors, self.hessian, self._scales = factors, hessian, scales
         self._entries = (
             np.concatenate([upper.values, jacobian.values]) if upper else jacobian.values
         )
@@ -87,8 +92,8 @@ class KktSystem:
 
     def factor(self, stiffness: Vector, softness: Vector, least_shift: float = 0.0) -> bool:
         """Raises μ until H + Σ + μM is convex along the rows. False if no μ is enough."""
-        self._diagonal = np.concatenate([stiffness + self._hessian.diagonal, -softness])
-        shift, rows = least_shift, softness.size
+        self._diagonal = np.concatenate([stiffness + self.hessian.diagonal, -softness])
+        shift, rows, self.face = least_shift, softness.size, None
         if self._is_stubborn:
             shift = max(shift, DECAY * self._needed)
         first = shift
@@ -117,12 +122,15 @@ class KktSystem:
 
     def count_negatives(self, shift: float, delta: float) -> int | None:
         self._model.evaluator.check_time()
-        size, regularization = self._size, self._scales.curvatures.copy()
-        regularization[:size] *= (LEAST_SHIFT + shift * self._unevenness) if shift else LEAST_SHIFT
-        regularization[size:] *= -delta
-        regularization += self._diagonal
+        scales, size = self._scales, self._size
+        if self._regularized != (scales, shift, delta):
+            regularization = scales.curvatures.copy()
+            regularization[:size] *= LEAST_SHIFT + shift * self._unevenness
+            regularization[size:] *= -delta
+            self._regularized, self._regularization = (scales, shift, delta), regularization
+        regularization = self._regularization + self._diagonal
         return self._factors.factor(
-            self._entries, regularization, self._scales.balance, self._hessian.low_rank
+            self._entries, regularization, self._scales.balance, self.hessian.low_rank
         )
 
     def solve(self, right: Vector) -> Vector:
@@ -137,8 +145,9 @@ class KktSystem:
         size, rows, delta = self._size, right.size - self._size, self._delta
         solution = self._factors.solve(right)
         change = self._multiplier_change(solution)
-        reach = largest(solution[:size] / self._scales.variables)
-        allowed = max(UNMET * residual, NEGLIGIBLE, negligible, 1e-9 * reach)
+        allowed = max(UNMET * residual, NEGLIGIBLE, negligible)
+        if allowed < delta * change:
+            allowed = max(allowed, BENDING * largest(solution[:size] / self._scales.variables))
         while allowed < delta * change and change < WILD_CHANGE and delta > LEAST_DELTA:
             if self.count_negatives(self.shift, delta / DELTA_FACTOR) != rows:
                 if self._stabilize():
@@ -151,7 +160,7 @@ class KktSystem:
             self._delta = delta
         elif allowed < delta * change:
             kept, self._delta = self._delta, min(delta * change / TAME_CHANGE, 1.0)
-            stiffness = self._diagonal[:size] - self._hessian.diagonal
+            stiffness = self._diagonal[:size] - self.hessian.diagonal
             factored = self.factor(stiffness, -self._diagonal[size:], self.shift)
             self._delta = kept
             if not factored:

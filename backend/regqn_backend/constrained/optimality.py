@@ -18,8 +18,10 @@ from regqn_backend.problem import Vector
 from regqn_backend.result import Solution
 from regqn_backend.run.gradient_terms import GradientTerms
 from regqn_backend.run.iterate import Iterate, Rows, Stride
+from regqn_backend.run.stopping import STRICT
 
 CREDIBLE_TERMS, CREDIBLE_GROWTH = 2e9, 1e6  # their rounding is 5e-5, or 2e-8 of the first terms
+DUST = 1e-8  # times the relative tolerance, this is a few units of rounding
 ROUNDED_GAP = 1e-13  # of a row's scale: so near its limit, it is active whatever the tolerances
 
 
@@ -58,8 +60,9 @@ class Judge:
         self._inequalities = model.lower < model.upper
         self._has_inequalities = bool(self._inequalities.any())
         self._no_gaps = np.zeros(model.rows.size)
-        limits = np.abs(np.array([model.lower, model.upper]))
-        self._limit_sizes = np.where(limits < np.inf, limits, np.inf).min(axis=0)
+        self._limit_sizes = np.minimum(np.abs(model.lower), np.abs(model.upper))
+        nearness = self._nearness + ROUNDED_GAP * self._limit_sizes
+        self._idle_gaps = np.where(self._inequalities, nearness, np.inf)
         self._lagrangian = LagrangianOracle(model, self._no_gaps)
         self._probes = GradientTerms(self._lagrangian, model.box)
 
@@ -80,14 +83,11 @@ class Judge:
         elif self._has_inequalities:
             values = sample.values
             gaps = np.where(estimates > 0, model.upper - values, values - model.lower)
-            idle = gaps > self._nearness + ROUNDED_GAP * self._limit_sizes
-            if violation <= self._nearness + ROUNDED_GAP * largest(values):
-                idle &= self._inequalities
-            else:
-                idle = gaps == np.inf
-            if estimates[idle].any():
+            is_feasible = violation <= self._nearness + ROUNDED_GAP * largest(values)
+            idle = gaps > self._idle_gaps if is_feasible else gaps == np.inf
+            if np.count_nonzero(idle) and np.count_nonzero(estimates[idle]):
                 multipliers, gradient = estimates * ~idle, None
-            gaps = np.where(self._inequalities & (multipliers != 0), np.maximum(gaps, 0.0), 0.0)
+            gaps[(multipliers * self._inequalities == 0) | (gaps < 0)] = 0
         if gradient is None:
             gradient = sample.lagrangian_gradient(multipliers)
         projected = model.box.projected_gradient(sample.x, gradient)
@@ -121,6 +121,8 @@ class Judge:
     def _row_terms(self, sample: Sample, sizes: Vector) -> Vector:
         """Far enough out, rounding would excuse any violation. So the start limits the terms."""
         terms = self._terms_at(sample, sizes)
+        if self._model.has_jacobian and (sample.violations > STRICT.relative * terms).any():
+            terms = self._terms_at(sample, np.maximum(sizes, _dust(sample, terms)))
         if largest(terms) <= CREDIBLE_TERMS:
             return terms
         start = self._start
@@ -166,6 +168,14 @@ class Judge:
             sample.all_values.copy(),
             candidate.multipliers + 0.0,
         )
+
+
+def _dust(sample: Sample, terms: Vector) -> Vector:
+    """A size for each variable that the rounding of its rows' larger terms leaves it, even at 0."""
+    pattern, slopes = sample.jacobian.pattern, np.abs(sample.jacobian.values)
+    matching = np.zeros(sample.x.size)
+    np.maximum.at(matching, pattern.columns, np.where(slopes > 0, terms[pattern.rows] / slopes, 0))
+    return DUST * np.minimum(matching, 1.0)
 
 
 def bare_solution(sample: Sample) -> Solution:

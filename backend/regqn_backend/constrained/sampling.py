@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from regqn_backend.constrained.simple_rows import RowBounds, violations
+from regqn_backend.constrained.simple_rows import RowBounds
 from regqn_backend.errors import InputError
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.differences import Differences
@@ -24,22 +24,34 @@ FULL_ENTRIES = 2500  # up to here it does not pay to look for a Jacobian's zeros
 class Sample:
     """The model at one point. Derivatives are computed when first used."""
 
+    __slots__ = (
+        "_jacobian",
+        "_model",
+        "all_values",
+        "is_finite",
+        "objective",
+        "values",
+        "violations",
+        "x",
+    )
+
     def __init__(self, model: "Model", objective: Point, all_values: Vector) -> None:
         self.x = objective.x
         self.objective = objective
         self.all_values = all_values
-        self.values: Vector = all_values[model.rows]  # of the general rows, as all that follows
-        self.is_finite = math.isfinite(objective.value) and all_finite(self.values)
+        # Those of the general rows, as is all that follows
+        self.values = values = all_values if model.has_all_rows else all_values.take(model.rows)
+        self.is_finite = math.isfinite(objective.value) and all_finite(values)
+        self.violations = np.abs(np.minimum(np.maximum(values, model.lower), model.upper) - values)
         self._model = model
+        self._jacobian: Sparse | None = None
 
-    @cached_property
-    def violations(self) -> Vector:
-        return violations(self.values, self._model.lower, self._model.upper)
-
-    @cached_property
+    @property
     def jacobian(self) -> Sparse:
         """Only for a model that `has_jacobian`."""
-        return self._model.jacobian(self)
+        if self._jacobian is None:
+            self._jacobian = self._model.jacobian(self)
+        return self._jacobian
 
     def transpose_product(self, weights: Vector) -> Vector:
         if self._model.multiplies_by_matrix:
@@ -76,6 +88,7 @@ class Model:
         self.reuse = Reuse(problem.analyses)
         exact = constraints.jacobian is not None or constraints.transpose_product is not None
         self.differences = None if exact else Differences(self.box, central=True)
+        self.is_differenced = not exact or evaluator.differences is not None
         self.has_jacobian = constraints.jacobian is not None or not exact
         self.multiplies_by_matrix = self.has_jacobian
         self.failure: Sample | None = None  # the last with a value that is not finite
@@ -83,7 +96,7 @@ class Model:
         self._constraints = constraints
         self._shape = constraints.lower.size, len(self.box.lower)
         self.fixed = self.box.lower == self.box.upper
-        self._has_all_rows = self.rows.size == constraints.lower.size
+        self.has_all_rows = self.rows.size == constraints.lower.size
         self._patterns: GrowingPattern | None = None
 
     def _checked_guess(self, constraints: Constraints) -> Vector:
@@ -123,6 +136,8 @@ class Model:
     def all_values(self, x: Vector) -> Vector:
         output = self.call(self._constraints.values, x.copy())
         self.evaluator.counts.constraints += 1
+        if self.is_symbolic:
+            return output.copy()
         return checked_vector(output, self._shape[0], "constraint function")
 
     def values(self, x: Vector) -> Vector:
@@ -130,6 +145,8 @@ class Model:
 
     def padded(self, multipliers: Vector) -> Vector:
         """A copy with zeros for the rows that are not general."""
+        if self.has_all_rows:
+            return multipliers.copy()
         padded = np.zeros(self._shape[0])
         padded[self.rows] = multipliers
         return padded
@@ -160,7 +177,7 @@ class Model:
                     f"The Jacobian has shape {np.shape(matrix)}, but {self._shape} is needed."
                 )
             matrix = self._on_pattern(matrix)
-        if self._has_all_rows:
+        if self.has_all_rows:
             return matrix
         sources = matrix.pattern, self.rows.tobytes()
         pattern, kept = self.reuse.get("rows", sources, lambda: _select(matrix.pattern, self.rows))
@@ -177,13 +194,9 @@ class Model:
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         self.evaluator.check_time()
-        output, seconds = self.evaluator.call(function, *arguments)
+        output, seconds = self.evaluator.call_model(function, *arguments)
         self.evaluator.counts.constraint_seconds += seconds
         return output
-
-    @property
-    def is_differenced(self) -> bool:
-        return self.differences is not None or self.evaluator.differences is not None
 
     def calibrate(self, sample: Sample, multipliers: Vector, accuracy: float | Vector) -> Sample:
         """The sample with derivatives from differences that are fitted to the Lagrangian."""

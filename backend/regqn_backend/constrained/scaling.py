@@ -20,7 +20,7 @@ DRIFT = 30.0  # a scale that is off by less than this factor is kept
 SMALL_UNIT, LARGE_UNIT = 1e-2, 1e3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scales:
     """`rows` and `objective` are how much each changes when a variable moves by its size."""
 

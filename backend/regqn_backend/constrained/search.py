@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import islice
 
-from regqn_backend.constrained.active_set import active_set_steps
+from regqn_backend.constrained.active_set import EXACT, active_set_steps
 from regqn_backend.constrained.barrier import BarrierMethod
 from regqn_backend.constrained.descent import ConstrainedDescent
 from regqn_backend.constrained.diagnosis import (
@@ -43,10 +43,8 @@ from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
 
 MAX_FINAL_STEPS = 4
-EXACT = 1e-11  # a scaled error that a final step has no need to lower
 FINAL_GAIN = 0.1  # a final step that leaves more of the error than this is the last
 UNSUSPICIOUS = 1e-7  # wrong derivatives would not have brought the scaled error this low
-FEW_STEPS = 3  # a run that ends so soon may never have left its start's symmetry
 ESCAPE_CAUTION = 1e-3  # a full barrier would centre the run on the saddle again
 
 
@@ -168,8 +166,7 @@ class ConstrainedSearch:
             return False
         if self._escaped and point.objective.value >= self._escaped.objective.value:
             return False  # the last escape has led back
-        may_probe = self._options.probes and self._steps <= FEW_STEPS
-        return may_probe or self._parts.system.hessians.can_measure
+        return self._options.probes or self._parts.system.hessians.can_measure
 
     def refine(self, point: Candidate) -> Candidate:
         model, multipliers = self._model, point.multipliers

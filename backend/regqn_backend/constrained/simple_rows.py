@@ -39,7 +39,9 @@ class RowBounds:
             left & ((constraints.lower > -np.inf) | (constraints.upper < np.inf))
         )
 
-        own = Box(size, problem.lower, problem.upper)
+        self.box = own = Box(size, problem.lower, problem.upper)
+        if not simple.rows.size:
+            return
         negated_lower, self._lower_rows = self._tightest(-own.lower, -1.0)
         upper, self._upper_rows = self._tightest(own.upper, 1.0)
         lower = -negated_lower + 0.0
@@ -76,6 +78,8 @@ class RowBounds:
     def contradiction(self) -> str:
         """Names the simple rows that no point meets to the tolerance. Empty if there are none."""
         simple, constraints, names = self._simple, self.constraints, self._names
+        if not simple.rows.size:
+            return ""
         values = self._simple_values(self.box.project(np.zeros(len(self.box.lower))))
         lower, upper = constraints.lower[simple.rows], constraints.upper[simple.rows]
         violated = violations(values, lower, upper) > self._tolerance
@@ -115,12 +119,14 @@ class RowBounds:
         multipliers = np.zeros(values.size)
         multipliers[self.general] = solution.constraint_multipliers
         forces = solution.bound_multipliers
-        owners = np.where(forces > 0, self._upper_rows, self._lower_rows)
-        held = (forces != 0) & (owners != OWN)
-        multipliers[owners[held]] = forces[held] / self._slopes[owners[held]]
+        if self._simple.rows.size:
+            owners = np.where(forces > 0, self._upper_rows, self._lower_rows)
+            held = (forces != 0) & (owners != OWN)
+            multipliers[owners[held]] = forces[held] / self._slopes[owners[held]]
+            forces = np.where(held, 0.0, forces)
         return replace(
             solution,
-            bound_multipliers=np.where(held, 0.0, forces),
+            bound_multipliers=forces,
             violation=float(violations(values, constraints.lower, constraints.upper).max()),
             constraint_values=values,
             constraint_multipliers=multipliers,

@@ -6,6 +6,7 @@ import numpy as np
 
 from regqn_backend.evaluation.box import Box
 from regqn_backend.linear.sparse import Pattern, Sparse, sum_by
+from regqn_backend.linear.vectors import all_finite
 from regqn_backend.problem import HessianPattern, Matrix, Vector
 
 # Relative to a variable's size. Truncation of this order cannot slow Newton's method, whereas the
@@ -45,10 +46,10 @@ class HessianMeter:
         swept = gradients(points)
         changes = (swept[1:] - swept[0]).reshape(-1)
         values = changes.take(self._places) / (moved - x).take(self._movers)
-        if not np.isfinite(values).all():
+        if not all_finite(values):
             stays = moved == x
             values[stays[self.pattern.rows] | stays[self.pattern.columns]] = 0
-            if not np.isfinite(values).all():
+            if not all_finite(values):
                 return None
         return Sparse(self.pattern, values)
 
@@ -63,6 +64,8 @@ def difference_moves(x: Vector, sizes: Vector, box: Box) -> Vector:
         return DIFFERENCE * sizes
     below, above = x - box.lower, box.upper - x
     nearest = np.minimum(below, above)
+    if not np.count_nonzero(nearest < DIFFERENCE**0.5 * sizes):
+        return DIFFERENCE * sizes
     near_sizes = np.maximum(np.maximum(np.abs(x), nearest / DIFFERENCE**0.5), LEAST_SIZE)
     lengths = DIFFERENCE * np.where(nearest > 0, np.minimum(sizes, near_sizes), sizes)
     return np.where(above >= below, np.minimum(lengths, above / 2), -np.minimum(lengths, below / 2))

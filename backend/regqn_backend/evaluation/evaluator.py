@@ -28,7 +28,9 @@ class Evaluator:
     Create it outside the solver's `np.errstate`, and run the solve within it as a context.
     """
 
-    def __init__(self, objective: Objective, box: Box, options: Options) -> None:
+    def __init__(
+        self, objective: Objective, box: Box, options: Options, is_compiled: bool = False
+    ) -> None:
         self.counts = Counts()
         self.lowest: Point | None = None
         self.lowest_sample: Point | None = None  # the same among the values that `sample` took
@@ -37,6 +39,7 @@ class Evaluator:
         if not (given or objective.complex_step):
             self.differences = Differences(box, objective.central)
         self._objective = objective
+        self._is_compiled = is_compiled
         self._box = box
         self._pool = VectorPool(len(box.lower))
         self._has_fixed = box.bounded and bool((box.lower == box.upper).any())
@@ -151,9 +154,16 @@ class Evaluator:
             raise StopSolve(Status.TIME_LIMIT)
 
     def _call_objective(self, function: Callable[[Vector], Any], x: Vector) -> Any:
-        output, seconds = self.call(function, self._pool.copy(x))
+        output, seconds = self.call_model(function, self._pool.copy(x))
         self.counts.objective_seconds += seconds
         return output
+
+    def call_model(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+        """As `call`. A compiled model needs no settings, which take longer than it may."""
+        if not self._is_compiled:
+            return self.call(function, *arguments)
+        began = perf_counter()
+        return function(*arguments), perf_counter() - began
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
         """Runs user code under the user's floating-point and thread settings, and times it."""

@@ -87,8 +87,9 @@ class DenseFactors(Factors):
     """Bunch and Kaufman's pivoting."""
 
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
-        self._rows, self._columns, self._size = rows, columns, size
+        self._size = size
         self._places = rows * size + columns
+        self._scale = np.empty(0)
         self.work = size**3 / 3 / DENSE_ADVANTAGE
         self._work_space = 64 * size if size > ALWAYS_DENSE else size  # blocks pay only then
 
@@ -103,9 +104,9 @@ class DenseFactors(Factors):
         if low_rank is not None:
             vectors, order = low_rank.vectors, low_rank.vectors.shape[1]
             matrix[:order, :order] += (vectors.T * low_rank.signs) @ vectors
-        matrix *= scale
-        matrix *= scale[:, None]
-        self._scale = scale
+        if scale is not self._scale:
+            self._scale, self._weights = scale, scale[:, None] * scale
+        matrix *= self._weights
         self._factors, self._pivots, failed = lapack.dsytrf(matrix.T, 1, self._work_space, 1)
         pivots = self._factors.diagonal()
         if failed or not all_finite(pivots):
@@ -170,7 +171,7 @@ class SparseFactors(Factors):
         if self._support is not None:
             data[self._diagonal_places] = self._diagonal
         pivots = self._ldl.factors()[1]
-        if not (pivots.all() and all_finite(pivots)):
+        if np.count_nonzero(pivots) < pivots.size or not all_finite(pivots):
             return None
         self._rough: Solver | None = None
         return int(np.count_nonzero(pivots < 0))

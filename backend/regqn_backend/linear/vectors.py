@@ -16,6 +16,7 @@ LONG = 2**16
 STREAMED_ROWS = 4
 
 dot = blas.ddot
+absolute_sum = blas.dasum
 add_multiple = blas.daxpy  # (x, y, n, a): y += a x, in place
 scale = blas.dscal  # (a, x): x *= a, in place
 

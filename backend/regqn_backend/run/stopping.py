@@ -40,6 +40,7 @@ SHORT_STEP = 1e-9  # of the largest variable: only after such a step can roundin
 VANISHED = 1e-14
 # Beyond tol, noise excuses an entry only at this share of its peak or of its terms.
 NOISY_PEAK, NOISY_TERMS = 1e-3, 1e-6
+LOSS_OF_FALL = 1e-3  # of the objective's change so far: its scale where the gradient vanishes
 FAR, FADED = 100.0, 1e-3  # in units of the start's size, and of the fall so far
 
 
@@ -166,6 +167,15 @@ class OptimalityTest:
         yield from _worst("constr_viol_tol", "violation", rows.violations, violation)
         yield from _worst("tol", "violation", rows.violations, tolerances.scaled_violations())
         yield from _worst("tol", "gap", rows.gaps, gap)
+        if not tolerances.tol_is_firm and rows.gaps.any():
+            # Ill-conditioned rows have large multipliers, by which small gaps cost the objective.
+            sizes, objective = self.sizes.at(point.x), point.objective
+            excess = np.maximum(rows.gaps - STALLED.rounding * _finite(rows.terms(sizes)), 0.0)
+            loss = np.array([dot(np.abs(rows.multipliers), excess)])
+            scale = dot(np.abs(objective.gradient), sizes) + LOSS_OF_FALL * abs(
+                self._start_value - objective.value
+            )
+            yield from _worst("tol", "complementarity", loss, standard.relative * scale)
 
     def _products(self, point: Iterate) -> Vector:
         """Each multiplier times its gap."""
