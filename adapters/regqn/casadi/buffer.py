@@ -1,7 +1,5 @@
 """Calls of a CasADi function straight on NumPy arrays, with no conversion to DM."""
 
-import weakref
-
 import casadi
 import numpy as np
 
@@ -45,6 +43,8 @@ class BufferedFunction:
     A call returns the nonzeros of each output, in arrays that the next call overwrites.
     """
 
+    _idle: list[_Workspace] | None = None  # where its workspace goes afterwards
+
     def __init__(
         self,
         function: casadi.Function,
@@ -56,12 +56,15 @@ class BufferedFunction:
             workspace = (idle or []).pop()
         except IndexError:
             workspace = _Workspace(function, copies)
-        if idle is not None:
-            weakref.finalize(self, idle.append, workspace).atexit = False
+        self._workspace, self._idle = workspace, idle
         self._buffer, self._evaluate = workspace.buffer, workspace.evaluate
         self._inputs, self._outputs = workspace.inputs, workspace.outputs
         self._inputs[-1][:] = parameters
         self._has_worked = False
+
+    def __del__(self) -> None:
+        if self._idle is not None:
+            self._idle.append(self._workspace)
 
     def __call__(self, *arguments: Vector | float) -> list[Vector]:
         for array, argument in zip(self._inputs, arguments, strict=False):

@@ -16,6 +16,7 @@ MAX_GUESSES = 8  # of the active set in one step, each a factorization
 EXACT = 1e-11  # a scaled error that no step needs to lower
 NEARBY = 1e-3  # in the variables' sizes
 SLACK = 1e-13  # relative; without it, rounding makes a degenerate limit flip for ever
+ROUNDED_FORCE = 1e-12  # likewise
 WEAK = 1e-7  # a limit whose scaled force is below this does not hold anything
 CONTRACTION = 0.7  # of the error: a step that leaves more shows that this is not Newton's region
 
@@ -77,56 +78,57 @@ def _factors_serve(parts: NewtonParts, point: Candidate, sides: Sides, error: fl
 def _solve_quadratic(
     parts: NewtonParts, origin: Candidate, error: float, patience: int
 ) -> Answer | None:
-    """Changes all wrong guesses at once. None unless their number keeps falling to 0."""
-    limits, system, scales = parts.limits, parts.system, parts.scales
-    sample, jacobian, size = origin.sample, origin.sample.jacobian, limits.size
-    z = np.concatenate([sample.x, sample.values])
-    below, above, sides = limits.lower - z, limits.upper - z, _guess(parts, origin)
-    fewest, setbacks = z.size + 1, 0
+    """The primal-dual active set method on the quadratic model.
+
+    It gives up after `patience` setbacks: guesses that need no fewer changes than an earlier one.
+    """
+    limits, system, scales, size = parts.limits, parts.system, parts.scales, parts.limits.size
+    sample, estimates, sides = origin.sample, origin.estimates, _guess(parts, origin)
     is_factored = _factors_serve(parts, origin, sides, error)
-    hessian = system.hessian if is_factored else system.load(sample, origin.estimates, scales)
+    if not is_factored:
+        system.load(sample, estimates, scales)
+    z = np.concatenate([sample.x, sample.values])
+    below, above = limits.lower - z, limits.upper - z
+    known = estimates is origin.multipliers
+    gradient = origin.gradient if known else sample.lagrangian_gradient(estimates)
+    fewest, setbacks = z.size + 1, 0
     for _ in range(MAX_GUESSES + patience):
         active = sides != 0
-        free, counted = ~active[:size], active[size:]
+        unknown = active != limits.is_variable  # a free variable's step, an active row's multiplier
         if not is_factored:
-            if not system.factor(HUGE * active[:size], HUGE * ~counted):
+            huge = HUGE * ~unknown
+            if not system.factor(huge[:size], huge[size:]):
                 return None
-            system.face = system.sample.x, sides
+            system.face = sample.x, sides
         is_factored = False
-        targets = np.where(active, np.where(sides > 0, above, below), 0.0)
-        step, missing, base = targets[:size], targets[size:], origin.estimates * counted
-        known = (base == origin.multipliers).all()
-        gradient = origin.gradient if known else sample.lagrangian_gradient(base)
-        if step.any():
-            gradient, missing = gradient + hessian.times(step), missing - jacobian.times(step)
-        right = np.concatenate([-gradient * free, missing * counted])
+        # The move is the step and then the multipliers' change, of which the sides fix some.
+        targets = np.where(sides > 0, above, np.where(active, below, 0.0))
+        move = np.concatenate([targets[:size], estimates * (unknown[size:] - 1.0)])
+        targets[:size] = -gradient
+        right = (targets - system.times(move)) * unknown
         solution = system.solve_first(right, largest(right[size:] / scales.rows))
         if solution is None:
             return None
-        move, change = solution[:size] * free, solution[size:] * counted
-        step, multipliers = step + move, base + change
+        move += solution * unknown
+        step, multipliers = move[:size], estimates + move[size:]
         if not limits.count:
             return Answer(step, multipliers, sides, True)
 
-        # Hold what has crossed a limit, and release what pulls away from its own.
-        gradient = gradient + hessian.times(move) + jacobian.transpose_times(change)
-        forces = sides * np.concatenate([-gradient, multipliers]) * scales.both
-        least = SLACK * max(scales.objective, largest(forces))
-        forces[~limits.movable] = np.inf
-        positions, margins = np.concatenate([step, jacobian.times(step)]), SLACK * scales.both
-        crossed = (positions > above + margins) * 1.0 - (positions < below - margins)
-        revised = np.where(active, sides * (forces >= -least), crossed)
-        changes = int(np.count_nonzero(revised != sides))
-        if (
-            setbacks
-            and (grown := np.where(active, sides, crossed)).nonzero()[0].size > active.sum()
-        ):
-            revised = grown  # releasing only at feasible points breaks a cycle (Kunisch and Rendl)
+        image = system.times(move)
+        forces = np.concatenate([-gradient - image[:size], multipliers]) * sides * scales.both
+        forces += limits.held
+        image[:size] = step
+        excess = np.maximum(image - above, below - image) / scales.both
+        crossed, released = (excess > SLACK) > active, forces < -ROUNDED_FORCE * scales.objective
+        changes = np.count_nonzero(crossed) + np.count_nonzero(released)
         if not changes:
-            is_strict = not (active & (forces <= WEAK * scales.objective)).any()
+            is_strict = not np.count_nonzero(active & (forces <= WEAK * scales.objective))
             return Answer(step, multipliers * (forces[size:] > 0), sides, is_strict)
         setbacks += changes >= fewest
         if setbacks > patience:
             break
-        fewest, sides = min(fewest, changes), revised
+        if setbacks:  # holding all that have crossed can ask more than the variables can give
+            crossed &= excess >= excess.max(where=crossed, initial=0.0)
+        fewest = min(fewest, int(changes))
+        sides = np.where(crossed, np.where(image > above, 1.0, -1.0), sides * ~released)
     return None

@@ -62,8 +62,9 @@ class Limits:
         self._values = np.concatenate([lower[below], upper[above]])
         self._least_gaps = EPSILON * np.abs(self._values) + TINY
         self._lone = DAMPING * (np.isinf(upper - lower) / scales.both)[self.owners]
+        self.is_variable = np.arange(lower.size) < self.size
         self._ones = np.ones(self.count)
-        self._held = HUGE * ~movable
+        self.held = HUGE * ~movable
 
     def gather(self, values: Vector) -> Vector:
         """The sum over each unknown's limits."""
@@ -111,7 +112,7 @@ class Limits:
 
     def stiffness(self, point: Interior) -> Vector:
         """Σ."""
-        return self.gather(point.duals / point.gaps) + self._held if self.count else self._held
+        return self.gather(point.duals / point.gaps) + self.held if self.count else self.held
 
 
 class BarrierNewton:

@@ -133,6 +133,13 @@ class KktSystem:
             self._entries, regularization, self._scales.balance, self.hessian.low_rank
         )
 
+    def times(self, vector: Vector) -> Vector:
+        """With [[H, Jᵀ], [J, 0]] as it was last factored."""
+        image = self._factors.times(vector)
+        if self.hessian.upper is None:
+            image[: self._size] += self.hessian.diagonal * vector[: self._size]
+        return image
+
     def solve(self, right: Vector) -> Vector:
         return self._factors.solve(right)
 

@@ -10,9 +10,10 @@ from regqn_backend.constrained.sampling import Model, Sample
 from regqn_backend.linear.vectors import EPSILON, TINY, dot, largest
 from regqn_backend.problem import Vector
 
-STEEP = 100.0
+STEEP = 100.0  # the slope beyond which Ipopt, too, scales a row down
 DUST = 1e-12  # what rounding leaves in place of a 0
-ALMOST_ZERO = 1e-4
+# If this share of the starts lie this far below their suggested sizes, small starts stand in for 0.
+STAND_IN_SHARE, ALMOST_ZERO = 0.1, 1e-4
 PROBES = 3  # directions that estimate the rows' gradients when there is no Jacobian
 PROBE_LENGTH = 1e-6
 DRIFT = 30.0  # a scale that is off by less than this factor is kept
@@ -89,36 +90,36 @@ def measure_scales(model: Model, sample: Sample, units: Vector, curvature: float
 
 
 def guess_units(model: Model, start: Sample) -> Vector:
-    """1 for each variable, unless its bounds, the user or all of its rows suggest otherwise.
-
-    A row suggests the size at which the variable's term would match the row's largest.
-    """
-    x, box = np.abs(start.x), model.box
-    units = np.ones(x.size)
-    if model.has_jacobian:
-        pattern, slopes = start.jacobian.pattern, np.abs(start.jacobian.values)
-        terms = np.maximum(pattern.row_maxima(slopes * x.take(pattern.columns)), start.violations)
-        gradient = np.abs(start.objective.gradient)
-        suggested = np.concatenate(
-            [terms.take(pattern.rows) / slopes, largest(gradient * x) / gradient]
-        )
-        known = (suggested > TINY) & (suggested < 1 / TINY)
-        owners, suggested = np.append(pattern.columns, np.arange(x.size))[known], suggested[known]
-        if suggested.size and not SMALL_UNIT <= suggested.min() <= suggested.max() <= LARGE_UNIT:
-            most, least = np.zeros(x.size), np.full(x.size, np.inf)
-            np.maximum.at(most, owners, suggested)
-            np.minimum.at(least, owners, suggested)
-            units = np.where(
-                most < SMALL_UNIT, most, np.maximum(np.minimum(least, x) / LARGE_UNIT, 1.0)
-            )
-            units[most < DUST] = 1.0
-            if ((x > 0) & (x < ALMOST_ZERO * least) & (least < np.inf) & (x > DUST)).mean() > 0.1:
-                units = np.maximum(units, 1.0)
+    """1 for each variable, unless its bounds, the user or all of its rows suggest otherwise."""
+    box, units = model.box, _suggested_units(start) if model.has_jacobian else np.ones(start.x.size)
     if box.bounded:
-        units = np.where(
-            model.fixed, units, np.minimum(units, (box.upper - box.lower) / SMALL_UNIT)
-        )
+        units = np.minimum(units, (box.upper - box.lower + model.fixed) / SMALL_UNIT)
     return units if model.scaling is None else _unless_given(units, model.scaling.variables)
+
+
+def _suggested_units(start: Sample) -> Vector:
+    """A row, or the objective, suggests the size at which a term would match its largest."""
+    x, gradient = np.abs(start.x), np.abs(start.objective.gradient)
+    pattern, slopes = start.jacobian.pattern, np.abs(start.jacobian.values)
+    terms = np.maximum(pattern.row_maxima(slopes * x.take(pattern.columns)), start.violations)
+    suggested = np.concatenate(
+        [terms.take(pattern.rows) / slopes, largest(gradient * x) / gradient]
+    )
+    known = (suggested > TINY) & (suggested < 1 / TINY)
+    owners, suggested = (
+        np.concatenate([pattern.columns, np.arange(x.size)])[known],
+        suggested[known],
+    )
+    most, least = np.zeros(x.size), np.full(x.size, np.inf)
+    np.maximum.at(most, owners, suggested)
+    np.minimum.at(least, owners, suggested)
+    units = np.maximum(np.minimum(least, x) / LARGE_UNIT, 1.0)
+    small = (most < SMALL_UNIT) & (most > DUST)
+    if np.count_nonzero(small):
+        stand_ins = (x > DUST) & (x < ALMOST_ZERO * least) & (least < np.inf)
+        if np.count_nonzero(stand_ins) <= STAND_IN_SHARE * x.size:
+            units[small] = most[small]
+    return units
 
 
 def _unless_given(sizes: Vector, factors: Vector) -> Vector:

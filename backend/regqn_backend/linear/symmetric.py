@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from regqn_backend.linear.vectors import all_finite, largest
+from regqn_backend.linear.vectors import all_finite, norm
 from regqn_backend.problem import Indices, Matrix, Vector
 
 ALWAYS_DENSE = 100  # up to this order LAPACK is quicker than the calls around sparse factors
@@ -60,6 +60,10 @@ class Factors(ABC):
         """
 
     @abstractmethod
+    def times(self, vector: Vector) -> Vector:
+        """With the latest entries and low-rank part, but without the diagonal that was added."""
+
+    @abstractmethod
     def solve(self, right: Vector) -> Vector: ...
 
     def solve_definite(self, right: Vector) -> Vector:
@@ -99,14 +103,14 @@ class DenseFactors(Factors):
         size = self._size
         flat = np.zeros(size * size)
         flat[self._places] = entries
-        flat[:: size + 1] += diagonal
-        matrix = flat.reshape(size, size)
+        self._matrix = matrix = flat.reshape(size, size)
         if low_rank is not None:
             vectors, order = low_rank.vectors, low_rank.vectors.shape[1]
             matrix[:order, :order] += (vectors.T * low_rank.signs) @ vectors
         if scale is not self._scale:
             self._scale, self._weights = scale, scale[:, None] * scale
-        matrix *= self._weights
+        matrix = matrix * self._weights
+        matrix.reshape(-1)[:: size + 1] += diagonal * self._weights.diagonal()
         self._factors, self._pivots, failed = lapack.dsytrf(matrix.T, 1, self._work_space, 1)
         pivots = self._factors.diagonal()
         if failed or not all_finite(pivots):
@@ -114,6 +118,9 @@ class DenseFactors(Factors):
         # A pivot of order two, which LAPACK marks by negative indices, has one value of each sign.
         paired = self._pivots < 0
         return int(np.count_nonzero(paired) // 2 + np.count_nonzero((pivots < 0) > paired))
+
+    def times(self, vector: Vector) -> Vector:
+        return blas.dsymv(1.0, self._matrix.T, vector, lower=1)
 
     def solve(self, right: Vector) -> Vector:
         scale = self._scale
@@ -138,8 +145,14 @@ class SparseFactors(Factors):
         self._places, self._diagonal_places = places[: rows.size], places[rows.size :]
         starts = keys.searchsorted(np.arange(size + 1) * size)
         self._upper = sparse.csc_matrix((np.zeros(keys.size), keys % size, starts), (size, size))
-        self._lower = self._upper.T
-        self._lower.data = self._upper.data
+        mirrored = np.flatnonzero(rows != columns)
+        ends = np.append(rows, columns[mirrored]), np.append(columns, rows[mirrored])
+        order = np.argsort(ends[0], kind="stable")
+        self._sources = np.append(np.arange(rows.size), mirrored)[order]  # of the whole's entries
+        starts = ends[0][order].searchsorted(np.arange(size + 1))
+        self._whole = sparse.csr_matrix(
+            (np.zeros(order.size), ends[1][order], starts), (size, size)
+        )
         self._upper.data[self._diagonal_places] = 1
         self._ldl = qdldl.Solver(self._upper, upper=True)
         counts = np.diff(self._ldl.factors()[0].indptr).astype(float)
@@ -163,13 +176,14 @@ class SparseFactors(Factors):
         data = self._upper.data
         data[self._diagonal_places] = 0
         data[self._places] = entries
-        self._diagonal = data[self._diagonal_places] + diagonal
-        support = 0.0 if self._support is None else self._support / (scale * scale)
-        data[self._diagonal_places] = self._diagonal + support
-        self._scale, self._low_rank, self._is_pivoted = scale, low_rank, False
+        support = self._support
+        data[self._diagonal_places] += (
+            diagonal if support is None else diagonal + support / scale**2
+        )
+        self._whole.data = entries.take(self._sources)
+        self._diagonal, self._scale, self._low_rank = diagonal, scale, low_rank
+        self._is_pivoted = False
         self._ldl.update(self._upper, upper=True)
-        if self._support is not None:
-            data[self._diagonal_places] = self._diagonal
         pivots = self._ldl.factors()[1]
         if np.count_nonzero(pivots) < pivots.size or not all_finite(pivots):
             return None
@@ -194,12 +208,12 @@ class SparseFactors(Factors):
     def _refined(self, rough: Solver, right: Vector) -> tuple[Vector, float]:
         """The solution, and its residual beside the sizes of the right side and the solution."""
         scale, solution = self._scale, rough(right)
-        size = largest(scale * right)
-        size += min(largest(solution / scale), size / USABLE)
+        size = norm(scale * right)
+        size += min(size / USABLE, norm(solution / scale))
         best, least = solution, math.inf
         for _ in range(MAX_REFINEMENTS):
-            residual = right - self._times(solution)
-            error = largest(scale * residual) if all_finite(residual) else math.inf
+            residual = right - self.times(solution) - self._diagonal * solution
+            error = norm(scale * residual)
             improves = error < least / 2
             if error < least:
                 best, least = solution, error
@@ -208,8 +222,8 @@ class SparseFactors(Factors):
             solution = solution + rough(residual)
         return best, least / size if size else least
 
-    def _times(self, vector: Vector) -> Vector:
-        image = self._upper @ vector + self._lower @ vector - self._diagonal * vector
+    def times(self, vector: Vector) -> Vector:
+        image = self._whole @ vector
         if self._low_rank is not None:
             order = self._low_rank.vectors.shape[1]
             image[:order] += self._low_rank.times(vector[:order])
@@ -238,7 +252,7 @@ class SparseFactors(Factors):
         # A huge diagonal entry would win every search for a pivot in its row's other columns.
         scale = self._scale / np.sqrt(np.maximum(np.abs(self._diagonal) * self._scale**2, 1.0))
         weights = sparse.diags(scale)
-        matrix = weights @ (self._upper + sparse.tril(self._lower, -1)) @ weights
+        matrix = weights @ (self._whole + sparse.diags(self._diagonal)) @ weights
         try:
             factors = splu(matrix.tocsc(), diag_pivot_thresh=0.01)
         except RuntimeError:  # singular in floating point
