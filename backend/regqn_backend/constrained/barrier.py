@@ -18,7 +18,7 @@ from regqn_backend.run.iterate import Stride
 from regqn_backend.warm_start import WarmStart
 
 WARM_ALLOWANCE = 10.0  # the first step from a warm start may raise the error by this factor
-WARM_PATIENCE = 10  # setbacks in guessing its active set; a barrier run costs dozens of guesses
+WARM_PATIENCE = 16  # setbacks in guessing its active set; a barrier run costs dozens of guesses
 WARM_CAUTION = 1e-3
 WARM_SHARE = 1e-2
 NEAR, LEAST_CAUTION = 1e-3, 1e-6  # a scaled error that is worth keeping, and the least push then

@@ -63,6 +63,7 @@ class Limits:
         self._least_gaps = EPSILON * np.abs(self._values) + TINY
         self._lone = DAMPING * (np.isinf(upper - lower) / scales.both)[self.owners]
         self.is_variable = np.arange(lower.size) < self.size
+        self._middles = model.lower / 2 + model.upper / 2 if movable[self.size :].any() else None
         self._ones = np.ones(self.count)
         self.held = HUGE * ~movable
 
@@ -87,6 +88,10 @@ class Limits:
         move, model = length * direction.z, self._model
         sample = model.evaluate(model.box.project(origin.sample.x + move[: self.size]))
         slacks = origin.slacks + move[self.size :]
+        if self._middles is not None:
+            # Toward its row's value and away from its limits, a slack gains on both counts.
+            low, high = np.minimum(slacks, self._middles), np.maximum(slacks, self._middles)
+            slacks = np.fmin(np.fmax(sample.values, low), high)
         return self.point(sample, slacks, origin.multipliers, origin.duals)
 
     def follow(

@@ -4,9 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
-from itertools import islice
 
-from regqn_backend.constrained.active_set import EXACT, active_set_steps
 from regqn_backend.constrained.barrier import BarrierMethod
 from regqn_backend.constrained.descent import ConstrainedDescent
 from regqn_backend.constrained.diagnosis import (
@@ -16,6 +14,7 @@ from regqn_backend.constrained.diagnosis import (
     confirm_derivatives,
     describe_unusable_start,
 )
+from regqn_backend.constrained.ending import final_steps
 from regqn_backend.constrained.kkt import TooLarge
 from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate, bare_solution
@@ -23,7 +22,7 @@ from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
 from regqn_backend.constrained.saddle import SaddleSearch
 from regqn_backend.constrained.sampling import LagrangianOracle, Model, Sample
 from regqn_backend.constrained.scaling import guess_units, measure_scales
-from regqn_backend.constrained.square import is_square, newton_steps
+from regqn_backend.constrained.square import is_square
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.noise import measure_noise
 from regqn_backend.evaluation.point import Oracle
@@ -38,12 +37,11 @@ from regqn_backend.run.driver import Driver
 from regqn_backend.run.monitor import Monitor
 from regqn_backend.run.noise_watch import ERROR_BAND
 from regqn_backend.run.start import nudge_start
-from regqn_backend.run.stopping import OptimalityTest
+from regqn_backend.run.stopping import STALLED, OptimalityTest
 from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
 
-MAX_FINAL_STEPS = 4
-FINAL_GAIN = 0.1  # a final step that leaves more of the error than this is the last
+MAX_NEAR_MISSES = 20  # iterates within the absolute tolerances, after which a run counts as stalled
 UNSUSPICIOUS = 1e-7  # wrong derivatives would not have brought the scaled error this low
 ESCAPE_CAUTION = 1e-3  # a full barrier would centre the run on the saddle again
 
@@ -94,6 +92,7 @@ class ConstrainedSearch:
         self._history = self._descent.history
         self.oracle: Oracle = self._descent.oracle
         self._steps = 0
+        self._iterates: Iterator[Candidate] = iter(())  # of the latest descent
         self._escaped: Candidate | None = None
         self._runaway: Runaway | None = None
         if warm_start is not None:
@@ -103,11 +102,18 @@ class ConstrainedSearch:
         differences, tolerance = self._model.evaluator.differences, self._options.constr_viol_tol
         caution = ESCAPE_CAUTION if point is self._escaped else 1.0
         runaway, self._runaway = self._runaway, None
-        for candidate in self._descent.iterates(point, caution, runaway):
+        self._iterates, near_misses = self._descent.iterates(point, caution, runaway), 0
+        for candidate in self._iterates:
             self._keep(candidate)
             yield candidate
             if self._steps >= FIRST_AUDIT and self._steps.bit_count() == 1:
                 self.confirm(candidate)
+            near_misses += (
+                candidate.optimality <= self._options.tol and candidate.violation <= tolerance
+            )
+            if near_misses > MAX_NEAR_MISSES and self.test.holds(candidate, STALLED):
+                self._history.restart(candidate)
+                return
             if differences and candidate.violation <= tolerance and candidate.stride:
                 length = candidate.stride.length
                 if differences.are_outgrown(candidate.x, length, candidate.optimality):
@@ -117,28 +123,16 @@ class ConstrainedSearch:
         confirm_derivatives(self._model, point.sample, point.multipliers)
 
     def polish(self, point: Candidate) -> Iterator[Candidate]:
-        """Newton's steps on the active set, which put the solution exactly on its limits."""
-        model, parts = self._model, self._parts
+        model, is_barrier = self._model, isinstance(self._descent.method, BarrierMethod)
         if not (self._steps and model.has_jacobian) or model.is_differenced:
             return
-        if not isinstance(self._descent.method, BarrierMethod):
-            parts.measure(point.sample)
-        error = point.error_in(parts.scales)
-        if not point.is_on_limits:
-            steps = active_set_steps(parts, point, math.inf)
-        elif error <= EXACT:
-            return
-        elif is_square(model):
-            steps = newton_steps(parts, point.sample)
-        else:
-            steps = active_set_steps(parts, point, 1.0)
+        if not is_barrier:
+            self._parts.measure(point.sample)
+        further = self._iterates if is_barrier else iter(())
         with suppress(TooLarge):
-            for better in islice(steps, MAX_FINAL_STEPS):
-                self._keep(better)
+            for better in final_steps(self._parts, point, further, self.test.accepts):
+                self._history.keep(better, self._parts.scales)
                 yield better
-                error, earlier = better.error_in(parts.scales), error
-                if error <= EXACT or (error > FINAL_GAIN * earlier and self.test.accepts(better)):
-                    return
 
     def escape(self, point: Candidate) -> Candidate | None:
         if not self._may_be_saddle(point):

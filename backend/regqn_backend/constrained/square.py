@@ -1,4 +1,4 @@
-"""Newton's method for as many equations as variables, damped as Deuflhard's is.
+"""Newton's method for as many equations as variables.
 
 It factors J itself, whose condition number the KKT matrix would square, and it needs no Hessian.
 """
@@ -11,15 +11,19 @@ from scipy.linalg import lapack
 from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.sampling import Model, Sample
+from regqn_backend.evaluation.box import Box
 from regqn_backend.linear.symmetric import ALWAYS_AFFORDABLE, ALWAYS_DENSE
 from regqn_backend.linear.vectors import EPSILON, TINY, all_finite, largest, norm
 from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import Stride
 
-MAX_STEPS = 60  # more than a double root needs
-SHORTEST = 1e-3  # a step that must be cut further shows a fold or a singularity on the way
-MAX_SHORT_STEPS, SHORT = 8, 0.1  # and so do this many that are this short
-WILDEST = 2.0
+MAX_STEPS = 100  # more than a double root needs
+SHORTEST = 1e-5  # a step that must be cut further shows a fold or a singularity on the way
+MAX_SHORT_STEPS, SHORT = 25, 0.1  # and so do this many that are this short
+ARMIJO = 1e-4
+# A whole step may raise the misfit, up to a multiple of the first, if the next is this much shorter.
+WILDEST, CONTRACTION = 2.0, 0.75
+ROUNDED_STEP = 1e3 * EPSILON
 KEEP = 0.01  # of its distance from a bound, which a variable that would cross it keeps
 CROSSING = 1e-9  # of that distance: less is rounding, for a root that lies on the bound
 
@@ -81,44 +85,62 @@ class SquareFactors:
 
 def newton_steps(parts: NewtonParts, start: Sample) -> Iterator[Candidate]:
     """Ends where the steps fail to contract, be it at the root or far from one."""
-    model, judge, scales = parts.model, parts.judge, parts.scales
-    sample, box, length, short_steps = start, model.box, 1.0, 0
+    model, sample, length, short_steps = parts.model, start, 1.0, 0
     if not _is_affordable(model, start):
         return
-    factors = SquareFactors(model, sample, scales.sizes(sample.x))
+    wildest = WILDEST * _misfit(parts, start)
+    factors = SquareFactors(model, sample, parts.scales.sizes(sample.x))
     for _ in range(MAX_STEPS):
-        sizes = scales.sizes(sample.x)
-        if (step := factors.step(sample.values - model.lower)) is None:
+        if (found := _damped_step(parts, sample, factors, min(1.0, 4 * length), wildest)) is None:
             return
-        distance, length = norm(step / sizes), min(1.0, 4 * length)
-        while True:
-            x = sample.x + length * step
-            if box.bounded:
-                inside = box.project(x.copy())
-                crosses = np.abs(x - inside) > CROSSING * np.abs(sample.x - inside)
-                x = np.where(crosses, inside + KEEP * (sample.x - inside), inside)
-            trial = model.evaluate(x)
-            # The next step by the same factors measures the residual in x, and so in any units.
-            tame = trial.is_finite and scales.violation(trial) <= WILDEST * scales.violation(start)
-            left = factors.step(trial.values - model.lower) if tame else None
-            if (
-                left is not None
-                and norm(left / sizes) < (1 - length / 4) * distance
-                and trial.is_usable()
-            ):
-                break
-            length /= 2
-            if length < SHORTEST or largest(step / sizes) < 1e3 * EPSILON:
-                return
-        stride = Stride(norm(x - sample.x), 0.0, length)
-        sample, gradient = trial, trial.objective.gradient
-        factors = SquareFactors(model, sample, scales.sizes(x))
-        candidate = judge.assess(sample, factors.multipliers(gradient), stride)
+        origin, (sample, length) = sample, found
+        factors = SquareFactors(model, sample, parts.scales.sizes(sample.x))
+        multipliers = factors.multipliers(sample.objective.gradient)
+        candidate = parts.judge.assess(
+            sample, multipliers, Stride(norm(sample.x - origin.x), 0.0, length)
+        )
         candidate.is_on_limits = True
         yield candidate
         short_steps += length <= SHORT
         if short_steps == MAX_SHORT_STEPS:
             return
+
+
+def _damped_step(
+    parts: NewtonParts, origin: Sample, factors: SquareFactors, length: float, wildest: float
+) -> tuple[Sample, float] | None:
+    model, sizes, misfit = parts.model, parts.scales.sizes(origin.x), _misfit(parts, origin)
+    if (step := factors.step(origin.values - model.lower)) is None:
+        return None
+
+    def contracts(trial: Sample) -> bool:
+        """The next step by the same factors measures the residual in x, and so in any units."""
+        left = factors.step(trial.values - model.lower)
+        return left is not None and norm(left / sizes) < CONTRACTION * norm(step / sizes)
+
+    while length >= SHORTEST:
+        trial = model.evaluate(_within(model.box, origin.x, origin.x + length * step))
+        reached = _misfit(parts, trial)
+        lower = reached < (1 - ARMIJO * length) * misfit
+        if (
+            lower or (length == 1 and reached <= wildest and contracts(trial))
+        ) and trial.is_usable():
+            return trial, length
+        length = length / 2 if largest(step / sizes) > ROUNDED_STEP else 0.0
+    return None
+
+
+def _misfit(parts: NewtonParts, sample: Sample) -> float:
+    return norm(sample.violations / parts.scales.rows)
+
+
+def _within(box: Box, origin: Vector, x: Vector) -> Vector:
+    """Only the variables that would cross a bound are held back, and they stay off it."""
+    if not box.bounded:
+        return x
+    inside = box.project(x.copy())
+    crosses = np.abs(x - inside) > CROSSING * np.abs(origin - inside)
+    return np.where(crosses, inside + KEEP * (origin - inside), inside)
 
 
 def _is_affordable(model: Model, sample: Sample) -> bool:

@@ -26,18 +26,18 @@ class Standard(NamedTuple):
     relative: float  # it must be below this
     rounding: float  # below this, the absolute tolerance is waived
     noise: float  # and so it is below this many times its measured error
+    # At a degenerate minimum the terms vanish with the gradient, and so do those of a multiplier
+    # that should be 0. Such an entry passes at this share of its peak, or of the largest term.
+    vanished: float
 
 
 # A relative 1e-7 leaves four digits at a condition number of 1,000.
-STRICT = Standard(1e-7, 0.0, 0.0)
-SETTLED = Standard(1e-7, 4 * EPSILON, 0.0)  # x itself is rounded, so no step could do better
-STALLED = Standard(1e-7, 100 * EPSILON, 2.0)  # a long sum loses two more digits
-EXHAUSTED = Standard(1e-6, 100 * EPSILON, 2.0)  # restarts have not helped either
+STRICT = Standard(1e-7, 0.0, 0.0, 1e-14)
+SETTLED = Standard(1e-7, 4 * EPSILON, 0.0, 1e-14)  # x itself is rounded, so no step could do better
+STALLED = Standard(1e-7, 100 * EPSILON, 2.0, 1e-10)  # a long sum loses two more digits
+EXHAUSTED = Standard(1e-6, 100 * EPSILON, 2.0, 1e-10)  # restarts have not helped either
 
 SHORT_STEP = 1e-9  # of the largest variable: only after such a step can rounding be the obstacle
-# At a degenerate minimum the terms vanish with the gradient, and so do those of a multiplier that
-# should be 0. Such an entry passes at this share of its own peak, or of the Lagrangian's terms.
-VANISHED = 1e-14
 # Beyond tol, noise excuses an entry only at this share of its peak or of its terms.
 NOISY_PEAK, NOISY_TERMS = 1e-3, 1e-6
 LOSS_OF_FALL = 1e-3  # of the objective's change so far: its scale where the gradient vanishes
@@ -133,13 +133,13 @@ class OptimalityTest:
         tolerance = self.tolerances.optimality(point)
         if self.tolerances.tol_is_firm:
             return tolerance
-        sizes, vanished = self.sizes.at(point.x), VANISHED * self._peak_gradient
+        sizes, vanished = self.sizes.at(point.x), standard.vanished * self._peak_gradient
         enough = np.where(residuals > vanished, residuals / standard.relative, 0.0)
         if standard.rounding:
             enough = np.where(residuals > tolerance, residuals / standard.rounding, enough)
         terms = _finite(point.terms(sizes, enough))
         reach = np.maximum(self.sizes.extents(), 1.0)  # a small one may not have moved yet
-        vanished = np.maximum(vanished, VANISHED * largest(terms * sizes) / reach)
+        vanished = np.maximum(vanished, standard.vanished * largest(terms * sizes) / reach)
         limits = np.minimum(tolerance, np.maximum(standard.relative * terms, vanished))
         limits = np.maximum(limits, standard.rounding * terms)
         if standard.noise and point.error is not None:
