@@ -21,7 +21,7 @@ MAX_STEPS = 100  # more than a double root needs
 SHORTEST = 1e-5  # a step that must be cut further shows a fold or a singularity on the way
 MAX_SHORT_STEPS, SHORT = 25, 0.1  # and so do this many that are this short
 ARMIJO = 1e-4
-# A whole step may raise the misfit, up to a multiple of the first, if the next is this much shorter.
+# A whole step may raise the misfit, to a multiple of the first, if the next is this much shorter.
 WILDEST, CONTRACTION = 2.0, 0.75
 ROUNDED_STEP = 1e3 * EPSILON
 KEEP = 0.01  # of its distance from a bound, which a variable that would cross it keeps
