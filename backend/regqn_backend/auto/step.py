@@ -11,7 +11,7 @@ from regqn_backend.curvature.sparse_metric import SparseMetric, restore_metric
 from regqn_backend.evaluation.point import Point
 from regqn_backend.linear.reuse import Reuse
 from regqn_backend.linear.vector_reuse import VectorPool
-from regqn_backend.linear.vectors import add_multiple, dot, largest, norm, scale
+from regqn_backend.linear.vectors import LONG, add_multiple, dot, largest, norm, scale
 from regqn_backend.loop import Proposal, Setup, Step
 from regqn_backend.problem import Mask, Vector
 from regqn_backend.steps.active_set import project_proposal
@@ -42,7 +42,7 @@ class MetricStep(Step):
         self._point: Point
         self._has_begun = False
         self._free: Mask | None = None  # None without bounds
-        self._pool = VectorPool(size)
+        self._pool = VectorPool(size) if size >= LONG else None
         self._step = np.empty(size)
 
     def _enter(self, point: Point) -> None:
@@ -100,7 +100,7 @@ class MetricStep(Step):
         self._metric_norm = self._squared_metric_norm() if parameter else 0.0
         predicted = (parameter * self._metric_norm - slope) / 2  # equation (7), in the metric
         steepest = self.gradient_norm * length
-        x = np.add(point.x, step, self._pool.take())
+        x = np.add(point.x, step, self._pool.take()) if self._pool else point.x + step
         proposal = Proposal(x, step, length, slope, predicted, steepest)
         return proposal if self._free is None else project_proposal(proposal, point, self._box)
 

@@ -25,6 +25,9 @@ from regqn_backend.warm_start import WarmStart
 ASYMMETRY = 1e-2  # how nearly two pairs must fit one quadratic to be made conjugate
 RETAINED = 1e-2  # the share of its curvature that a pair must keep when it is altered
 
+SHORT = 500  # variables; below this the call is most of a product's cost, and NumPy's is cheaper
+IN_ORDER = slice(None)  # until the ring wraps; a slice is cheaper to apply than indices
+
 
 class InverseBfgs:
     """S and Y are ring buffers, a pair a row, scaled to sᵀy = 1. R is kept in time order."""
@@ -33,6 +36,7 @@ class InverseBfgs:
         self._buffer = allocate_rows(2 * capacity, size)
         self._capacity = capacity
         self._cycle = np.arange(2 * capacity) % capacity
+        self._products = row_products if size >= SHORT else np.ndarray.dot
         self.clear()
 
     def clear(self) -> None:
@@ -45,8 +49,8 @@ class InverseBfgs:
         count, capacity = self.count, self._capacity
         self._steps: Matrix = self._buffer[:count]
         self._changes: Matrix = self._buffer[capacity : capacity + count]
-        self._slots: Indices = self._cycle[:count]  # the slot of each age, oldest first
-        self._ages: Indices = self._slots  # the age of each slot
+        self._slots: Indices | slice = IN_ORDER  # the slot of each age, oldest first
+        self._ages: Indices | slice = IN_ORDER  # the age of each slot
         self._gram: Matrix | None = None  # SᵀMS, made only when μ > 0
 
     def add(self, step: Vector, change: Vector, curvature: float) -> None:
@@ -68,7 +72,7 @@ class InverseBfgs:
         self._last_step = np.multiply(step, factor, self._buffer[slot])
         self._last_change = np.multiply(change, factor, self._buffer[capacity + slot])
         triangle[:-1, :-1] = kept
-        triangle[:, -1] = row_products(self._steps, self._last_change)[self._slots]
+        triangle[:, -1] = self._products(self._steps, self._last_change)[self._slots]
         triangle[-1, -1] = 1.0
         self._gram = None
 
@@ -100,22 +104,22 @@ class InverseBfgs:
             scale(-initial, vector)
             return
         steps, changes, slots, ages = self._steps, self._changes, self._slots, self._ages
-        triangle = self._triangle
+        triangle, products = self._triangle, self._products
         if mu:
             if self._gram is None:
                 self._gram = metric.gram(steps)[slots][:, slots]
             shift = (mu * gamma) * self._gram
             triangle = triangle + shift
-        alpha = dtrsv(triangle, row_products(steps, vector)[slots])
+        alpha = dtrsv(triangle, products(steps, vector)[slots])
         add_rows(vector, changes, alpha[ages], -1.0)
         remainder = triangle.diagonal() * alpha
         if mu:
             # The terms in Ms, arranged so that M is never applied to a long vector
-            remainder -= (row_products(steps, vector)[slots] - shift @ alpha) * (mu / (1 + mu))
+            remainder -= (products(steps, vector)[slots] - shift.dot(alpha)) * (mu / (1 + mu))
         metric.solve(vector)
         if mu:
             add_rows(vector, steps, alpha[ages], -mu * gamma)
-        remainder += row_products(changes, scale(-initial, vector))[slots]
+        remainder += products(changes, scale(-initial, vector))[slots]
         beta = dtrsv(triangle, remainder, 1, 0, 0, 1)  # with Rᵀ
         add_rows(vector, steps, beta[ages], -1.0)
 
@@ -132,7 +136,11 @@ class InverseBfgs:
         """Sets these entries of every pair to 0, which restricts the matrix to the others."""
         if not (self.count and variables.size):
             return
-        steps, changes, slots = self._steps.T, self._changes.T, self._slots
+        steps, changes, slots = (
+            self._steps.T,
+            self._changes.T,
+            self._cycle[: self.count][self._slots],
+        )
         overlaps = dgemm(1.0, steps[variables], changes[variables], trans_a=1)
         steps[variables] = changes[variables] = 0
         triangle = self._triangle
@@ -145,5 +153,5 @@ class InverseBfgs:
         self._gram = None
 
     def save(self, metric: Metric) -> WarmStart:
-        oldest = int(self._slots[0]) if self.count else 0
+        oldest = (self._newest + 1) % self.count if self.count else 0
         return WarmStart(self._steps, self._changes, oldest, metric.cholesky())

@@ -88,6 +88,6 @@ class ObjectiveHessian:
 
 def _call(evaluator: Evaluator, *function_and_arguments: Any) -> Any:
     evaluator.check_time()
-    output, seconds = evaluator.call(*function_and_arguments)
+    output, seconds = evaluator.call_model(*function_and_arguments)
     evaluator.counts.objective_seconds += seconds
     return output

@@ -4,6 +4,7 @@ import math
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -15,7 +16,7 @@ from regqn_backend.evaluation.differences import Differences, complex_step
 from regqn_backend.evaluation.point import Point
 from regqn_backend.linear.threads import ThreadLimit
 from regqn_backend.linear.vector_reuse import VectorPool
-from regqn_backend.linear.vectors import all_finite
+from regqn_backend.linear.vectors import LONG, all_finite
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Objective, Vector
 from regqn_backend.result import Counts
@@ -41,14 +42,22 @@ class Evaluator:
         self._objective = objective
         self._is_compiled = is_compiled
         self._box = box
-        self._pool = VectorPool(len(box.lower))
+        size = len(box.lower)
+        self._copy = VectorPool(size).copy if size >= LONG else np.ndarray.copy
+        self._function: Any = objective.value_and_gradient
+        if self._function is None:
+            self._function = objective.value
+        # The evaluator keeps points, so a strong reference from them would delay freeing both.
+        self._proxy = weakref.proxy(self)
         self._has_fixed = box.bounded and bool((box.lower == box.upper).any())
         self._max_evaluations = options.max_eval
         self._began = perf_counter()
         self._deadline = math.inf  # the start is always evaluated, so that there is a result
         self._time_limit = options.time_limit
         self._user_error_state: dict[str, Any] = dict(np.geterr())
-        self._thread_limit = ThreadLimit(len(box.lower))
+        # As a decorator it costs half as much, but in NumPy 1 it cannot be entered twice.
+        self._as_user = np.errstate(**self._user_error_state)(_timed)
+        self._thread_limit = ThreadLimit(size)
         self._stop_iteration: StopIteration | None = None
 
     def __enter__(self) -> None:
@@ -79,23 +88,23 @@ class Evaluator:
             self._max_evaluations = limit
 
     def evaluate(self, x: Vector) -> Point:
-        point = self._point(x)
-        self.lowest = _lower(self.lowest, point)
+        point, lowest = self._point(x), self.lowest
+        if -math.inf < point.value < (math.inf if lowest is None else lowest.value):
+            self.lowest = point
         return point
 
     def sample(self, x: Vector) -> float:
         """The value alone, for a difference. It takes over x."""
-        point = self._point(x)
-        self.lowest_sample = _lower(self.lowest_sample, point)
+        point, lowest = self._point(x), self.lowest_sample
+        if -math.inf < point.value < (math.inf if lowest is None else lowest.value):
+            self.lowest_sample = point
         return point.value
 
     def _point(self, x: Vector) -> Point:
-        if self._objective.value_and_gradient is None:
-            value = _scalar(self._output(x))
-            # The evaluator keeps points, so a strong reference back would delay freeing both.
-            evaluator = weakref.proxy(self)
-            return Point(x, value, lambda: evaluator._gradient(x, value))
         output = self._output(x)
+        if self._objective.value_and_gradient is None:
+            value = _scalar(output)
+            return Point(x, value, partial(Evaluator._gradient, self._proxy, x, value))
         self.counts.gradient += 1
         try:
             value, gradient = output
@@ -106,12 +115,12 @@ class Evaluator:
         return Point(x, _scalar(value), self._checked_gradient(gradient, x))
 
     def _output(self, x: Vector) -> Any:
-        function = self._objective.value_and_gradient
-        if function is None:
-            function = self._objective.value
-        assert function is not None
-        self._count_objective()
-        return self._call_objective(function, x)
+        if self.counts.objective >= self._max_evaluations:
+            raise StopSolve(Status.EVALUATION_LIMIT)
+        if perf_counter() >= self._deadline:
+            raise StopSolve(Status.TIME_LIMIT)
+        self.counts.objective += 1
+        return self._call_objective(self._function, x)
 
     def _gradient(self, x: Vector, value: float) -> Vector:
         if self._objective.gradient is not None:
@@ -128,7 +137,7 @@ class Evaluator:
 
     def _checked_gradient(self, output: Any, x: Vector) -> Vector:
         if type(output) is np.ndarray and output.shape == x.shape and output.dtype == x.dtype:
-            gradient = self._pool.copy(output)
+            gradient = self._copy(output)
         else:
             gradient = checked_vector(output, x.size, "gradient")
         if self._has_fixed and not all_finite(gradient):
@@ -143,18 +152,19 @@ class Evaluator:
         self.counts.gradient += 1
         return Point(point.x, point.value, gradient)
 
-    def _count_objective(self) -> None:
-        if self.counts.objective >= self._max_evaluations:
-            raise StopSolve(Status.EVALUATION_LIMIT)
-        self.check_time()
-        self.counts.objective += 1
-
     def check_time(self) -> None:
         if perf_counter() >= self._deadline:
             raise StopSolve(Status.TIME_LIMIT)
 
     def _call_objective(self, function: Callable[[Vector], Any], x: Vector) -> Any:
-        output, seconds = self.call_model(function, self._pool.copy(x))
+        if self._is_compiled or self._thread_limit.active:
+            output, seconds = self.call_model(function, self._copy(x))
+        else:
+            try:
+                output, seconds = self._as_user(function, self._copy(x))
+            except StopIteration as error:
+                self._stop_iteration = error
+                raise
         self.counts.objective_seconds += seconds
         return output
 
@@ -182,9 +192,9 @@ class Evaluator:
                 limit.hold()
 
 
-def _lower(record: Point | None, point: Point) -> Point | None:
-    is_lower = -math.inf < point.value < (math.inf if record is None else record.value)
-    return point if is_lower else record
+def _timed(function: Callable[[Vector], Any], x: Vector) -> tuple[Any, float]:
+    began = perf_counter()
+    return function(x), perf_counter() - began
 
 
 def _scalar(value: Any) -> float:

@@ -38,9 +38,11 @@ class Point:
 
     def is_usable(self) -> bool:
         """Whether value and gradient are finite. Only such a point may become an iterate."""
-        return math.isfinite(self.value) and (
-            math.isfinite(self.gradient_norm) or all_finite(self.gradient)
-        )
+        if not math.isfinite(self.value):
+            return False
+        if self._gradient_norm is None:
+            self._gradient_norm = norm(self.gradient)
+        return math.isfinite(self._gradient_norm) or all_finite(self.gradient)
 
 
 class Oracle(Protocol):

@@ -2,6 +2,7 @@
 
 import math
 import os
+from functools import cache
 
 import numpy as np
 from scipy.linalg import blas
@@ -72,6 +73,7 @@ def allocate_rows(rows: int, size: int) -> Matrix:
     )
 
 
+@cache
 def _physical_memory() -> float:
     try:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

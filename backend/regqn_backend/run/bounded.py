@@ -57,7 +57,8 @@ def run_bounded(
         hessian = ObjectiveHessian(problem, evaluator, box, options.probes)
         hessian = hessian if hessian.is_obtainable else None
     setup = Setup(problem.start.size, options, evaluator, box, hessian)
-    build_strategy(setup)  # a method that cannot run says so before anything is evaluated
+    if options.method != "auto" or "memory" in options.given:
+        build_strategy(setup)  # a method that cannot run says so before anything is evaluated
     start = evaluator.evaluate(box.project(problem.start.copy()) if box.bounded else problem.start)
     try:
         start = nudge_start(evaluator, start, box)
