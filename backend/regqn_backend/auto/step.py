@@ -7,23 +7,21 @@ import numpy as np
 from regqn_backend.auto.probing import Probing
 from regqn_backend.auto.selection import MetricSelection
 from regqn_backend.curvature.inverse import InverseBfgs
+from regqn_backend.curvature.safeguard import cubic_factor, damp
 from regqn_backend.curvature.sparse_metric import SparseMetric, restore_metric
 from regqn_backend.evaluation.point import Point
 from regqn_backend.linear.reuse import Reuse
 from regqn_backend.linear.vector_reuse import VectorPool
-from regqn_backend.linear.vectors import LONG, add_multiple, dot, largest, norm, scale
+from regqn_backend.linear.vectors import LONG, dot, largest, norm, scale
 from regqn_backend.loop import Proposal, Setup, Step
 from regqn_backend.problem import Mask, Vector
 from regqn_backend.steps.active_set import project_proposal
 from regqn_backend.warm_start import WarmStart
 
-MOST_PAIRS = 40
+MOST_PAIRS = 40  # older pairs describe another place, and the small systems grow by the square
 CACHED_NUMBERS = 10_000  # pairs cost little while S stays this small
-FLAT = 1e-14  # curvature below this share of the slope counts as none
-DAMPING = 0.2  # the share of the model's curvature kept along a step that found none
-RESOLVED = 1e-8  # a smaller relative change in f says nothing of third derivatives
+FLAT = 1e-14  # curvature below this share of the slope is rounding, and counts as none
 SMALLEST = 1e-290  # a curvature beyond this or its reciprocal would soon overflow
-CUBIC_RANGE = 0.3, 5.0
 
 
 class MetricStep(Step):
@@ -134,17 +132,11 @@ class MetricStep(Step):
                 scale(factor, change)
             self._store(step, change, factor * curvature, factor * dual_norm / curvature)
         else:
-            self._store_damped(step, change, curvature, DAMPING * -proposal.slope)
-
-    def _store_damped(self, step: Vector, change: Vector, curvature: float, target: float) -> None:
-        """Adds a multiple of Ms to y, so that the next step along s is longer, not skipped."""
-        image = self._selection.metric.times(step)
-        if self._free is not None:
-            image = image * self._free
-        squared_norm = dot(step, image)
-        if squared_norm > 0:
-            add_multiple(image, change, image.size, (target - curvature) / squared_norm)
-            self._store(step, change, target, target / squared_norm)
+            image = self._selection.metric.times(step)
+            if self._free is not None:
+                image = image * self._free
+            gamma = damp(step, change, image, -proposal.slope)
+            self._store(step, change, gamma * dot(step, image), gamma)
 
     def _store(self, step: Vector, change: Vector, curvature: float, gamma: float) -> None:
         if SMALLEST < curvature < 1 / SMALLEST and SMALLEST < gamma < 1 / SMALLEST:
@@ -172,12 +164,3 @@ class MetricStep(Step):
 
     def _knows_curvature(self) -> bool:
         return self._pairs.count > 0 or self._selection.band is not None
-
-
-def cubic_factor(before: float, after: float, slope: float, curvature: float) -> float:
-    """The curvature at a step's end over its mean sᵀy, by the cubic through both ends."""
-    decrease = before - after
-    if not abs(decrease) > RESOLVED * abs(before):
-        return 1.0
-    factor = 4 + 6 * (decrease + slope) / curvature
-    return min(max(factor, CUBIC_RANGE[0]), CUBIC_RANGE[1]) if abs(factor - 1) > 0.01 else 1.0

@@ -7,12 +7,12 @@ import numpy as np
 from regqn_backend.curvature.hessian import Hessian
 from regqn_backend.curvature.initial import InitialMatrix
 from regqn_backend.curvature.pairs import PairStore
+from regqn_backend.curvature.safeguard import DAMPING, damp
 from regqn_backend.linear.symmetric import LowRank
 from regqn_backend.linear.vectors import TINY, dot, norm
 from regqn_backend.problem import Vector
 from regqn_backend.warm_start import WarmStart
 
-DAMPING = 0.2  # the least share of the model's curvature that a pair keeps (Powell)
 MIN_SHARE = 1e-12  # of the diagonal's curvature; below it, rounding decides the model's
 
 
@@ -52,14 +52,11 @@ class DampedBfgs:
         """`hessian` is the model that gave the step. Before the first pair it is only a guess."""
         image = hessian.times(step)
         measured, modelled = dot(step, change), dot(step, image)
-        if measured <= 0:
-            # Powell's blend would keep y's part across the step, which makes B stiffer each time.
-            stored = DAMPING * image
-        elif measured < DAMPING * modelled and self.gamma:
-            share = (1 - DAMPING) * modelled / (modelled - measured)
-            stored = share * change + (1 - share) * image
-        else:
-            stored = change
+        stored = change
+        if measured <= 0 or (measured < DAMPING * modelled and self.gamma):
+            # Without curvature, y's part across the step would make B stiffer each time.
+            stored = change.copy() if measured > 0 else np.zeros_like(change)
+            damp(step, stored, image, modelled)
         if self._store(step, stored):
             seen = change if self.gamma else stored
             self._initial.learn(step, seen, sizes, overestimated=stored is not change)

@@ -9,7 +9,7 @@ import scipy.optimize
 
 from regqn import minimize
 from regqn_backend.auto.opening import guess_units
-from regqn_backend.auto.step import cubic_factor
+from regqn_backend.curvature.safeguard import cubic_factor
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
