@@ -1,4 +1,4 @@
-"""A diagonal metric learnt from the pairs."""
+"""A diagonal fitted to the pairs, and the metric that `auto` makes of it."""
 
 import math
 
@@ -11,32 +11,53 @@ from regqn_backend.problem import Vector
 # The k-th pair has weight min(WEIGHT, SETTLING / k): a metric that keeps moving spoils conjugacy.
 WEIGHT, SETTLING = 0.3, 6.0
 PRIOR = 3e-5  # the weight of D = I, which decides where a variable has not moved
-MAX_RECENTRING = 10.0
+MAX_RECENTRING = 10.0  # one odd pair must not outweigh the sums
+
+
+class DiagonalFit:
+    """Dᵢ = √(Σ yᵢ² / Σ sᵢ²) over fading pairs: the diagonal that minimizes Σ sᵀDs + yᵀD⁻¹y.
+
+    Both sums fade toward `prior`. With none, a variable that has not moved has no finite entry.
+    """
+
+    def __init__(self, size: int, prior: float) -> None:
+        self.entries = np.ones(size)
+        self._prior = prior
+        self._sums = np.full(2 * size, prior)
+        self.changes, self.steps = self._sums[:size], self._sums[size:]
+
+    def add(
+        self, squares: Vector, change: Vector, kept: float, step_weight: float, change_weight: float
+    ) -> None:
+        """Takes the squares of s, which it overwrites. The earlier pairs keep the share `kept`."""
+        size, entries = change.size, self.entries
+        np.add(scale(kept, self._sums), (1 - kept) * self._prior, self._sums)
+        add_multiple(squares, self.steps, size, step_weight)
+        add_multiple(np.square(change, squares), self.changes, size, change_weight)
+        np.sqrt(np.divide(self.changes, self.steps, entries), entries)
 
 
 class DiagonalEstimate:
-    """Dᵢ = √(Σ yᵢ² / Σ sᵢ²) over recent pairs: the diagonal that minimizes Σ sᵀDs + yᵀD⁻¹y.
+    """The fit as a metric.
 
     Each s and y enters with about unit length in the current metric, so D learns the Hessian's
     shape and leaves its size to γ. That and the prior keep D and D⁻¹ below a multiple of n.
     """
 
     def __init__(self, size: int) -> None:
-        self.metric = Diagonal(np.ones(size))
+        self._fit = DiagonalFit(size, PRIOR / max(size, 1))
+        self.metric = Diagonal(self._fit.entries)
         self._pairs_seen = 0
-        self._prior = PRIOR / max(size, 1)
-        self._sums = np.full(2 * size, self._prior)
-        self._changes, self._steps = self._sums[:size], self._sums[size:]
 
     def resume(self, entries: Vector) -> None:
         """Starts from a guess, with the weight of one pair."""
         self.metric.entries[:] = entries
-        self._changes += entries * (WEIGHT / entries.size)
-        self._steps += (WEIGHT / entries.size) / entries
+        self._fit.changes += entries * (WEIGHT / entries.size)
+        self._fit.steps += (WEIGHT / entries.size) / entries
 
     def update(self, step: Vector, change: Vector, plain_ratio: float) -> float:
         """Returns (sᵀDs)(yᵀD⁻¹y) for the D that had not seen this pair. The ratio is sᵀs/yᵀy."""
-        entries, size = self.metric.entries, step.size
+        entries = self.metric.entries
         work = change / entries
         change_norm = dot(work, change)
         step_norm = dot(np.square(step, work), entries)
@@ -49,8 +70,7 @@ class DiagonalEstimate:
         centring = (
             min(centring, MAX_RECENTRING) if centring > 1 / MAX_RECENTRING else 1 / MAX_RECENTRING
         )
-        np.add(scale(1 - weight, self._sums), weight * self._prior, self._sums)
-        add_multiple(work, self._steps, size, weight / centring / step_norm)
-        add_multiple(np.square(change, work), self._changes, size, weight * centring / change_norm)
-        np.sqrt(np.divide(self._changes, self._steps, entries), entries)
+        self._fit.add(
+            work, change, 1 - weight, weight / centring / step_norm, weight * centring / change_norm
+        )
         return step_norm * change_norm

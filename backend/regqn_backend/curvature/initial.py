@@ -6,6 +6,7 @@ The fit is used only while it foretells each new gradient change better than the
 
 import numpy as np
 
+from regqn_backend.curvature.diagonal import DiagonalFit
 from regqn_backend.linear.vectors import TINY, dot, norm
 from regqn_backend.problem import Vector
 
@@ -23,8 +24,7 @@ class InitialMatrix:
         self.gamma = 0.0  # in the variables' sizes, so in the objective's units; 0 before a pair
         self._multiple = np.zeros(size)
         self._fitted = np.zeros(size)
-        self._steps = np.zeros(size)  # fading sums of squares
-        self._changes = np.zeros(size)
+        self._fit = DiagonalFit(size, prior=0.0)
         self._error_ratio = 1.0
 
     @property
@@ -47,8 +47,7 @@ class InitialMatrix:
         if not TINY < gamma < 1 / TINY:
             return
         self.gamma, self._multiple = gamma, gamma / sizes**2
-        self._steps = FADING * self._steps + step**2
-        self._changes = FADING * self._changes + change**2
-        fitted = np.where(self._steps > 0, np.sqrt(self._changes / self._steps), self._multiple)
+        self._fit.add(step**2, change, FADING, 1.0, 1.0)
+        fitted = np.where(self._fit.steps > 0, self._fit.entries, self._multiple)
         floor = FLOOR * float(np.clip(abs(curvature) / gamma, 1 / MAX_SPREAD, 1.0))
         self._fitted = np.clip(fitted, floor * self._multiple, CEILING * self._multiple)
