@@ -1,5 +1,6 @@
 """SciPy's three forms of constraints, stacked into the backend's one."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -134,17 +135,37 @@ def _block(constraint: Any, label: str, start: Vector) -> Block:
         raise InputError(
             f"The type of {label} must be 'eq' or 'ineq', not {constraint.get('type')!r}."
         )
-    args = _arguments(constraint.get("args", ()))
+    args = _arguments(constraint.get("args", ()), constraint.get("fun"))
     limits = 0.0, 0.0 if kind == "eq" else np.inf
     return _nonlinear_block(
         constraint.get("fun"), constraint.get("jac"), args, limits, label, start
     )
 
 
-def _arguments(args: Any) -> tuple[Any, ...]:
-    """SciPy unpacks any sequence. What is none, or is text, is taken as the one argument."""
-    is_sequence = np.iterable(args) and not isinstance(args, str | bytes | Mapping)
-    return tuple(args) if is_sequence and not sparse.issparse(args) else (args,)
+def _arguments(args: Any, fun: Any) -> tuple[Any, ...]:
+    """SciPy unpacks any sequence. What is none, or is text, is taken as the one argument.
+
+    So is an array or the like, if `fun` has room for it but not for its entries.
+    """
+    if isinstance(args, tuple | list):
+        return tuple(args)
+    if not np.iterable(args) or isinstance(args, str | bytes | Mapping) or sparse.issparse(args):
+        return (args,)
+    entries = tuple(args)
+    # A single entry fits wherever its array does, so only room for a second speaks for unpacking.
+    is_whole = _accepts(fun, 1) and not _accepts(fun, len(entries) if len(entries) != 1 else 2)
+    return (args,) if is_whole else entries
+
+
+def _accepts(fun: Any, count: int) -> bool:
+    """Whether it takes this many arguments after x. One without a signature may take any."""
+    try:
+        inspect.signature(fun).bind(*[None] * (1 + count))
+    except TypeError:
+        return False
+    except ValueError:
+        return True
+    return True
 
 
 def _warn_if_not_kept_feasible(constraint: Any, block: Block) -> None:

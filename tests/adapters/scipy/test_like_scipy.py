@@ -181,6 +181,38 @@ def test_arguments_of_a_constraint(args):
     assert regqn.minimize(rosen, [0, 0], constraints=row).x == pytest.approx([0.5, 0.25], abs=1e-4)
 
 
+@pytest.mark.parametrize("shape", [(1,), (2,), (3,), (1, 2), (2, 2)])
+def test_an_array_stays_whole_for_a_constraint_with_one_argument(shape):
+    array, seen = np.ones(shape), []
+
+    def row(x, weights):
+        seen.append(weights)
+        return x[0] - 0.5
+
+    def slopes(x, weights):
+        seen.append(weights)
+        return [1, 0]
+
+    constraint = {"type": "eq", "fun": row, "jac": slopes, "args": array}
+    assert regqn.minimize(rosen, [0, 0], constraints=constraint).x[0] == pytest.approx(0.5)
+    assert all(weights is array for weights in seen)
+
+
+@pytest.mark.parametrize(
+    ("row", "args"),
+    [
+        (lambda x, a, b: a * x[0] - b, [2, 1]),
+        (lambda x, *both: both[0] * x[0] - both[1], [2, 1]),
+        (lambda x, *one: x[0] - one[0] * np.isscalar(one[0]), [0.5]),
+        (lambda x, terms, spare=0: x[0] - terms.mean() + spare, [0, 0.5, 1]),
+        (lambda x: x[0] - 0.5, []),
+    ],
+)
+def test_the_signature_decides_whether_an_array_is_unpacked(row, args):
+    constraint = {"type": "eq", "fun": row, "args": np.array(args)}
+    assert regqn.minimize(rosen, [0, 0], constraints=constraint).x[0] == pytest.approx(0.5)
+
+
 def test_keep_feasible_warns_only_where_it_is_not_kept():
     kept = LinearConstraint([[2, 0], [1, 1]], [-1, 1], 1, keep_feasible=True)
     assert regqn.minimize(rosen, [0, 0], constraints=kept).success
