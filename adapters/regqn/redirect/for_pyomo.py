@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.contrib.solver.common.results import Results
 
 # Importing this registers Ipopt, which if done later would overwrite the stand-ins.
 from pyomo.environ import SolverFactory as ClassicFactory
 
 from regqn.pyomo.classic import ClassicSolver
+from regqn.pyomo.report import Report
 from regqn.pyomo.solver import Solver
 from regqn_backend.options.ipopt import as_ipopt_means_them
 from regqn_backend.result import Result
@@ -22,7 +22,7 @@ class StandIn(Solver):
         """Any will do, as the choice has no effect."""
         return True
 
-    def _run(self, model: Any, config: Any, given: Mapping[str, Any]) -> tuple[Results, Result]:
+    def _run(self, model: Any, config: Any, given: Mapping[str, Any]) -> tuple[Report, Result]:
         return super()._run(model, config, as_ipopt_means_them(given)[0])
 
 
