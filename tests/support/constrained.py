@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import casadi
 import numpy as np
+import pytest
 from scipy import sparse
 
+from regqn.casadi.model import SymbolicModel
 from regqn_backend.methods.settings import resolve_options
 from regqn_backend.problem import Constraints, Names, Objective, Problem, SimpleRows
 from regqn_backend.solve import solve
@@ -65,6 +67,21 @@ class Nlp:
         constraints = replace(constraints, **changes)
         return Problem(self.start.copy(), objective, *self.bounds, constraints, NAMES)
 
+    def symbolic(self, multipliers=None):
+        """As the CasADi and Pyomo adapters pose it, with the Hessian's pattern."""
+        x, objective, rows = self.symbols.values()
+        oracle = casadi.Function("nlp", [x, casadi.SX.sym("p", 0)], [objective, rows])
+        return SymbolicModel(oracle).problem(
+            start=self.start.copy(),
+            parameters=np.empty(0),
+            lower=self.bounds[0],
+            upper=self.bounds[1],
+            constraint_lower=self.limits[0],
+            constraint_upper=self.limits[1],
+            multipliers=multipliers,
+            names=NAMES,
+        )
+
     def _simple_rows(self):
         origin = np.zeros(self.start.size)
         matrix = self.jacobian(origin).toarray()[self._simple]
@@ -105,6 +122,11 @@ class Nlp:
         ):
             slack = np.where(multipliers > 0, upper - values, values - lower)
             assert (slack[multipliers != 0] <= max(tol, violation)).all()
+
+
+both_curvatures = pytest.mark.parametrize(
+    "pose", [Nlp.symbolic, Nlp.problem], ids=["measured", "pairs"]
+)
 
 
 def hs71():
