@@ -1,0 +1,98 @@
+"""What a run costs, by counting factorizations, analyses and evaluations."""
+
+from collections import Counter
+from dataclasses import replace
+
+import casadi
+import numpy as np
+import pytest
+
+from regqn_backend.linear.symmetric import DenseFactors, SparseFactors
+from support.constrained import INF, Nlp, both_curvatures, hs71, oscillator, run
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    counter = Counter()
+
+    def count(owner, name):
+        method = getattr(owner, name)
+
+        def counted(*arguments, **keywords):
+            counter[name] += 1
+            return method(*arguments, **keywords)
+
+        monkeypatch.setattr(owner, name, counted)
+
+    count(DenseFactors, "factor")
+    count(SparseFactors, "factor")
+    count(SparseFactors, "__init__")
+    return counter
+
+
+def monotone_fit(size):
+    data = np.linspace(-2, 2, size) + np.random.default_rng(0).normal(size=size)
+    return Nlp(lambda x: (casadi.sumsqr(x - data), [casadi.diff(x)]), 0 * data, (0, INF), (-1, 1))
+
+
+@both_curvatures
+@pytest.mark.parametrize(
+    "build", [lambda: oscillator(600, -0.25), lambda: monotone_fit(600)], ids=["bounds", "rows"]
+)
+def test_about_one_factorization_an_iteration_however_many_limits(calls, pose, build):
+    nlp = build()
+    result = run(pose(nlp))
+    nlp.assert_optimal(result)
+    assert np.count_nonzero(result.solution.bound_multipliers) > 10
+    assert result.iterations < 50
+    assert 0 < calls["factor"] <= 1.5 * result.iterations + 5
+
+
+def test_a_second_solve_analyses_nothing_and_repeats_the_first(calls):
+    problem = oscillator(100, -0.25).symbolic()
+    first = run(problem)
+    assert calls.pop("__init__") == 1
+    assert run(problem).solution.x.tolist() == first.solution.x.tolist()
+    assert calls["__init__"] == 0
+
+
+@pytest.mark.parametrize("probes", [True, False])
+@pytest.mark.parametrize("build", [hs71, lambda: oscillator(40, -0.25)], ids=["dense", "sparse"])
+def test_only_with_probes_is_the_hessian_measured(build, probes):
+    nlp, asked = build(), set()
+    problem = nlp.symbolic()
+
+    def watched(name):
+        def function(*arguments):
+            asked.add(name)
+            return getattr(problem.second_order, name)(*arguments)
+
+        return function
+
+    second_order = replace(
+        problem.second_order, pattern=watched("pattern"), gradients=watched("gradients")
+    )
+    result = run(replace(problem, second_order=second_order), probes=probes)
+    nlp.assert_optimal(result)
+    assert result.solution.x == pytest.approx(nlp.ipopt()["x"], abs=1e-4)
+    assert asked == ({"pattern", "gradients"} if probes else set())
+
+
+def test_symbolic_derivatives_are_not_checked_by_differences():
+    """A turn in the least time. A check would take an evaluation for each of 800 variables."""
+    steps, first = 200, [np.pi / 2, 4, 0]
+
+    def model(x):
+        time, turn, state = x[0], x[1 : steps + 1].T, x[steps + 1 :].reshape((3, -1))
+        rates = casadi.vertcat(turn, casadi.cos(state[0, 1:]), casadi.sin(state[0, 1:]))
+        defects = casadi.vec(casadi.diff(state, 1, 1) - time / steps * rates)
+        return time, [state[:, 0] - first, defects, state[1:, -1]]
+
+    states = 3 * (steps + 1)
+    start = np.concatenate([[1], np.zeros(steps), np.tile(first, steps + 1)])
+    bounds = [np.repeat(side, [1, steps, states]) for side in ([0.1, -2, -INF], [100, 2, INF])]
+    nlp = Nlp(model, start, (np.repeat([0, -INF], [states, 2]), 0), bounds)
+    result = run(nlp.symbolic())
+    nlp.assert_optimal(result)
+    assert result.solution.objective == pytest.approx(nlp.ipopt()["f"].item(), rel=1e-5)
+    assert result.counts.constraints < start.size
