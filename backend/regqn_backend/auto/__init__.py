@@ -12,11 +12,11 @@ from regqn_backend.loop import Setup, Strategy
 OPENING_DECREASE = 0.25
 
 AUTO_DEFAULTS = {
-    "memory": 10,
-    "nonmonotone": 8,
-    "mu_decrease": 0.25,
-    "accept_ratio": 1e-4,
-    "good_ratio": 0.5,
+    "memory": 10,  # the least; more pairs seldom repay their passes over long vectors
+    "nonmonotone": 8,  # as in Kanzow and Steck
+    "mu_decrease": 0.25,  # twice as fast as theirs, since a rejection can raise μ tenfold
+    "accept_ratio": 1e-4,  # as in Kanzow and Steck
+    "good_ratio": 0.5,  # μ should return to 0 unless the model is clearly off
     # Variables in very different units put a good step almost at right angles to the gradient.
     "min_descent": 1e-15,
     "rounding_rule": True,

@@ -11,12 +11,15 @@ from regqn_backend.evaluation.point import Point
 from regqn_backend.loop import Proposal
 from regqn_backend.options.declarations import Options
 
-# The next trial's length, as a share of the rejected one's
+# The next trial's length, as a share of the rejected one's. These are the usual safeguards of
+# backtracking: one wild value must not end the step, and each rejection must at least halve it.
 SHORTEST, UNTRIED, LONGEST = 0.1, 0.25, 0.5
 NEGLIGIBLE = 0.01  # a μ that shortens the step by less than this share is dropped
 CARRIED = 4.0  # the most μ that outlasts an accepted step, whose pair has corrected the model
-MAX_REJECTIONS = 12  # in a row, after which the model is taken to be at fault
-MAX_REJECTIONS_AFTER_RESTART = 40
+MAX_REJECTIONS = 12  # in a row; they cut a step by 4,000 or more, so the model is at fault
+MAX_REJECTIONS_AFTER_RESTART = (
+    40  # the gradient's step has no scale, so it may have to shrink by 1e12
+)
 
 
 class AdaptiveRegularization(RegularizationControl):

@@ -12,10 +12,10 @@ from regqn_backend.loop import Proposal, Step
 from regqn_backend.problem import Vector
 from regqn_backend.steps.active_set import project_proposal
 
-REACH = 0.5  # the first trial changes no variable by more than this share of its size
+REACH = 0.5  # of a variable's size: a first trial that is no longer tends to stay in the basin
 MIN_SPREAD = 1.5  # of log|x|, below which the start tells nothing of units
-MAX_SPREAD_LEFT = 0.7  # the share of log|g|'s spread that may remain in the guessed units
-MAX_UNIT = 1e12  # relative to the geometric mean
+MAX_SPREAD_LEFT = 0.7  # of log|g|'s spread; units that leave more of it may fit by chance
+MAX_UNIT = 1e12  # relative to the geometric mean; an entry further off is dust, not a unit
 
 
 class OpeningStep(Step):

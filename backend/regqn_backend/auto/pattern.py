@@ -5,8 +5,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-STORAGE = 2**21  # the most numbers in a band, unless it is tridiagonal
+STORAGE = 2**21  # the most numbers in a band, unless it is tridiagonal: 16 MB, cheap to stream
 FACTOR_SPEED = 2000  # a factorization of this width² costs about as much as an iteration
+
+WIDEST = 4  # a band over 1/WIDEST of the size needs half the probes of a full matrix anyway
 
 
 @dataclass(frozen=True)
@@ -46,14 +48,14 @@ def full_pattern(size: int) -> Pattern:
 
 def infer_pattern(size: int, columns: Mapping[int, Sequence[int]]) -> Pattern:
     """The pattern that repeats the sampled columns' nonzero rows along the diagonal."""
-    if any(len(rows) > min(size // 4, STORAGE // size + 3) for rows in columns.values()):
+    if any(len(rows) > min(size // WIDEST, STORAGE // size + 3) for rows in columns.values()):
         return full_pattern(size)
     appearances = Counter(itertools.chain(*columns.values()))
     hubs = {row for row, count in appearances.items() if count == len(columns)}
     distances = {abs(row - column) for column in columns for row in set(columns[column]) - hubs}
     offsets = sorted(distances - {0})
     width = max(offsets, default=0)
-    if width > size // 4:
+    if width > size // WIDEST:
         return full_pattern(size)
     if width <= 2 * len(offsets):
         offsets = list(range(1, width + 1))  # the gaps would save few probes

@@ -8,7 +8,7 @@ from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.problem import Matrix, Vector
 
-DIFFERENCE = 1e-8  # relative to a variable's size
+DIFFERENCE = 1e-8  # of a variable's size: √ε balances truncation against rounding
 SAMPLE_STRETCH = 1e4  # a longer step lifts weak links above the gradient's rounding
 
 

@@ -13,7 +13,7 @@ from regqn_backend.problem import Matrix, Vector
 WEIGHT = 0.2  # of the newest pair in the running averages, so that no single pair decides
 MARGIN = 0.3  # the advantage needed to leave the identity: a noisy metric spoils conjugacy
 # On long vectors the diagonal takes a quarter of an iteration. After these it skips every other.
-FIRST_PAIRS = 12
+FIRST_PAIRS = 12  # by then it has its rough shape
 HEAD_START = 2 * MARGIN  # of a metric from outside, which outlasts three neutral pairs
 
 

@@ -37,7 +37,8 @@ from regqn_backend.run.units import units_of_start, units_of_terms
 from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
 
-FIRST_AUDIT = 256  # a long descent has its gradient checked at this step and each doubling
+# A wrong gradient can crawl, so it is checked at this step and each doubling. Most runs end sooner.
+FIRST_AUDIT = 256
 PATIENCE_WITH_DIFFERENCES = 20  # an iteration costs n evaluations or more
 LEAST_BLAME = 1e-4  # a strict tol is no reason to blame a gradient for less than the default does
 MAX_POLISH = 5  # superlinear convergence doubles the digits in as many steps

@@ -16,11 +16,11 @@ from regqn_backend.run.units import Rescaled
 from regqn_backend.warm_start import WarmStart
 
 RECENT = 3  # steps over which the rate of convergence is taken, as single ones are erratic
-FAST = 1e-2  # convergence is fast if those steps leave this share of the gradient
+FAST = 1e-2  # the share of the gradient that those may leave, so that each gains most of a digit
 FEW_VARIABLES = 10  # with a pair for each it is superlinear, whatever the last steps did
 EXACT = 1e-9  # of each variable's size: a shorter step is not worth an evaluation
 FIRST_SUSPICION = 2  # odd steps before noise is measured. One can be the function's own shape.
-IDLE_STEPS = 8  # so many steps without a record count as one odd step
+IDLE_STEPS = 8  # without a record count as one odd step; the nonmonotone rule allows fewer
 
 
 class Descent:

@@ -16,7 +16,9 @@ from regqn_backend.loop import Move
 from regqn_backend.problem import Names, Vector
 from regqn_backend.status import Status
 
-DISTANCES = (1e-10, 1e-8, 1e-6, 1e-4)  # of the probes, relative to the size of x
+# Of the probes, relative to the size of x. A smooth change grows a hundredfold from each to the
+# next, which a jump does not.
+DISTANCES = (1e-10, 1e-8, 1e-6, 1e-4)
 THROUGH_NOISE = (1e-2, 3e-3)  # of each size: far enough for values in single precision to differ
 BLAME_TOLERANCE = 1e-2  # a gradient with less error than this would not have stopped a run
 

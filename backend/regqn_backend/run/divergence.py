@@ -11,10 +11,10 @@ from regqn_backend.linear.vectors import dot, largest
 from regqn_backend.problem import Names
 from regqn_backend.status import Status
 
-DIVERGENCE = 1e20  # times the scale of x or of f at the start
+DIVERGENCE = 1e20  # times the scale of x or of f at the start; Ipopt's limit on the iterates
 RAY_DIVERGENCE = 1e15  # rounding in its direction takes a ray out of a valley before 1e20
 STALL_DIVERGENCE = 1e10  # and stalls a method sooner still
-FIRST_WINDOW = 8
+FIRST_WINDOW = 8  # iterations that show a direction. Windows double, so looking costs little.
 
 
 class Runaway(StopSolve):

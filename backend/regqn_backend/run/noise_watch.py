@@ -13,7 +13,7 @@ from regqn_backend.run.descent import Descent
 from regqn_backend.run.iterate import Iterate
 from regqn_backend.run.sizes import Sizes
 
-ERROR_BAND = 4.0  # deviations of its noise by which a derivative may be off
+ERROR_BAND = 4.0  # deviations by which a derivative may be off; few samples give only a rough one
 
 
 class NoiseWatch:

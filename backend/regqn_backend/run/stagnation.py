@@ -4,7 +4,8 @@ import math
 
 from regqn_backend.controls.decrease import ROUNDING_LEVEL
 
-PATIENCE = 100  # iterations without progress before a run counts as stalled, at the least
+PATIENCE = 100  # the least idle iterations that count as a stall: many times the pairs' memory
+RECORD = 0.99  # a gradient that falls by less may only be wavering
 
 
 class Stagnation:
@@ -26,7 +27,7 @@ class Stagnation:
         self._iterations += 1
         if value + ROUNDING_LEVEL * abs(value) < self._value:
             self._value, self._last_progress = value, self._iterations
-        if optimality < 0.99 * self._optimality:
+        if optimality < RECORD * self._optimality:
             self._optimality, self._last_progress = optimality, self._iterations
         # A run that was slow before gets longer to show progress.
         return self.idle > max(self._patience, self._last_progress // 2)

@@ -9,7 +9,9 @@ from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.problem import Names, Vector
 
-NUDGES = (1e-2, 1e-5, 1.0)  # relative to each variable's size, or to its room if that is less
+# Relative to each variable's size, or to its room if that is less. The first is well clear of a
+# singularity, the second suits a narrow domain, and the last a start that is far outside it.
+NUDGES = (1e-2, 1e-5, 1.0)
 
 
 def nudge_start(oracle: Oracle, start: Point, box: Box) -> Point:
