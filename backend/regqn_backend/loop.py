@@ -84,7 +84,8 @@ class Setup:
     options: Options
     oracle: Oracle
     box: Box
-    hessian: ObjectiveHessian | None = None  # of the oracle's function, if the model knows it
+    hessian: ObjectiveHessian | None = None  # if the model knows it
+    units: Vector | None = None  # the oracle's variables are the model's divided by these
 
 
 @dataclass

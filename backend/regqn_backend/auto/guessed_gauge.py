@@ -1,7 +1,6 @@
 """Measures a black box's Hessian on a band that a few of its columns suggest."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from regqn_backend.auto.known_gauge import KnownGauge
 from regqn_backend.auto.pattern import Pattern, full_pattern, infer_pattern
 from regqn_backend.auto.probes import Prober
 from regqn_backend.curvature.bands import BandedHessian
+from regqn_backend.curvature.objective import ObjectiveHessian
 from regqn_backend.evaluation.box import GOLDEN_RATIO
 from regqn_backend.evaluation.point import Point
 from regqn_backend.loop import Setup
@@ -53,7 +53,7 @@ class GuessedGauge:
     def _prober(self, point: Point, sizes: Vector) -> Prober:
         oracle, hessian = self._setup.oracle, self._setup.hessian
         if hessian is not None and hessian.told.product is not None:
-            oracle = _Products(hessian.product, point.x)
+            oracle = _Products(hessian, point.x, self._setup.units)
             point = Point(point.x, 0.0, np.zeros_like(point.x))
         return Prober(oracle, self._setup.box, point, sizes)
 
@@ -70,8 +70,10 @@ class GuessedGauge:
 class _Products:
     """The `Oracle` whose gradient is the Hessian at a centre times the way from there."""
 
-    def __init__(self, product: Callable[[Vector, Vector], Vector], centre: Vector) -> None:
-        self._product, self._centre = product, centre
+    def __init__(self, hessian: ObjectiveHessian, centre: Vector, units: Vector | None) -> None:
+        self._hessian, self._centre = hessian, centre
+        self._units = 1.0 if units is None else units
 
     def evaluate(self, x: Vector) -> Point:
-        return Point(x, 0.0, np.array(self._product(self._centre, x - self._centre), dtype=float))
+        centre, units = self._centre, self._units
+        return Point(x, 0.0, units * self._hessian.product(units * centre, units * (x - centre)))

@@ -5,6 +5,7 @@ import math
 from regqn_backend.curvature.objective import ObjectiveHessian
 from regqn_backend.curvature.sparse_metric import SparseHessian
 from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.sparse import Sparse
 from regqn_backend.problem import Vector
 
 # Costs are in operations of a model's sweep. These were fitted to timings of each part.
@@ -16,11 +17,12 @@ PER_FACTOR_ENTRY = 1.0  # an iteration's two solves: for the step, and to judge 
 SEARCH_SWEEPS, SEARCH_PER_VARIABLE = 30, 4000  # to find, colour and analyse a pattern
 
 # Iterations before the first measurement
-FIRST_WITH_MATRIX = 3  # it needs no preparation, and a few pairs give it a rival
+FIRST_WITH_MATRIX = 0  # it needs no preparation
 FIRST_WITH_PATTERN = 10  # colouring and analysing a given pattern take about as long
 FIRST_WITH_EXPRESSIONS = 40  # the least that the search for a pattern costs
-FEW_COLOURS = 20  # and one more for each iteration so far, which sweeps should not outweigh
-LEAST_WAIT = 3.0  # a measurement also discards the pairs
+
+FEW_COLOURS = 32  # enough for a mesh. More are allowed as the iterations come to outweigh them,
+SWEPT_NUMBERS = 2**22  # while the points of a measurement stay this small
 
 
 class KnownGauge:
@@ -29,8 +31,8 @@ class KnownGauge:
     So whichever of the two does not help at most doubles the work.
     """
 
-    def __init__(self, hessian: ObjectiveHessian, size: int) -> None:
-        self._hessian, self._size = hessian, size
+    def __init__(self, hessian: ObjectiveHessian, size: int, units: Vector | None) -> None:
+        self._hessian, self._size, self._units = hessian, size, units
         if hessian.told.matrix is not None:
             self.first_wait = FIRST_WITH_MATRIX
         elif hessian.told.gradients is None:
@@ -48,10 +50,13 @@ class KnownGauge:
             self.first_wait = max(self.first_wait, int(search / iteration))
             if iterations < self.first_wait:
                 return math.inf
-        hessian.prepare(FEW_COLOURS + iterations)
+        # Powers of two, as each new limit takes a new attempt at a colouring.
+        colours = min(1 << iterations.bit_length(), SWEPT_NUMBERS // size)
+        # Without a pattern each variable takes a colour, where a guessed band may take three.
+        hessian.prepare(max(FEW_COLOURS, colours if hessian.told.pattern else 0))
         if hessian.meter is not None:
             pattern, sweeps = hessian.meter.pattern, hessian.meter.sweeps
-        elif hessian.is_ready and (upper := hessian.latest or hessian.at(point, sizes)):
+        elif hessian.is_ready and (upper := hessian.latest or self._at(point, sizes)):
             pattern, sweeps = upper.pattern, 1
         else:
             return math.inf
@@ -64,10 +69,10 @@ class KnownGauge:
         self.factor_cost = factorization / (iteration + solves)
         # A black box may be dear, so each of its gradients counts as a whole iteration.
         sweeping = sweeps * (sweep / iteration if sweep else 1.0)
-        return max(sweeping + self.factor_cost, LEAST_WAIT)
+        return sweeping + self.factor_cost
 
     def measure(self, point: Point, sizes: Vector) -> SparseHessian | None:
-        upper = self._hessian.at(point, sizes)
+        upper = self._at(point, sizes)
         analysis = upper and self._hessian.analysis(upper.pattern)
         if not (upper and analysis):
             return None
@@ -78,3 +83,12 @@ class KnownGauge:
 
     def doubt(self) -> None:
         return
+
+    def _at(self, point: Point, sizes: Vector) -> Sparse | None:
+        if (units := self._units) is None:
+            return self._hessian.at(point, sizes)
+        original = Point(point.x * units, point.value, point.gradient / units)
+        if (upper := self._hessian.at(original, sizes * units)) is None:
+            return None
+        pattern = upper.pattern
+        return Sparse(pattern, upper.values * units[pattern.rows] * units[pattern.columns])

@@ -47,8 +47,9 @@ class Probing:
     """
 
     def __init__(self, setup: Setup) -> None:
-        known = KnownGauge(setup.hessian, setup.size) if setup.hessian else None
-        guessed = GuessedGauge(setup, known) if setup.options.probes else None
+        known = KnownGauge(setup.hessian, setup.size, setup.units) if setup.hessian else None
+        may_probe = setup.options.probes or (setup.hessian and setup.hessian.told.product)
+        guessed = GuessedGauge(setup, known) if may_probe else None
         # The first that can measure is used.
         self._gauges: list[Gauge] = [gauge for gauge in (known, guessed) if gauge]
         self._records: deque[float] = deque([math.inf], maxlen=WINDOW + 1)

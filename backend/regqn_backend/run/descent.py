@@ -42,7 +42,9 @@ class Descent:
             setup, seen = replace(setup, oracle=self._smoothed), self._smoothed.iterate
         self._rescaled = None if units is None else Rescaled(setup.oracle, box, units)
         if self._rescaled:
-            setup = replace(setup, oracle=self._rescaled, box=self._rescaled.box, hessian=None)
+            setup = replace(
+                setup, oracle=self._rescaled, box=self._rescaled.box, units=self._rescaled.units
+            )
             seen, pairs = (
                 self._rescaled.convert(seen),
                 pairs and self._rescaled.convert_pairs(pairs),

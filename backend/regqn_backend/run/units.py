@@ -18,32 +18,32 @@ class Rescaled:
 
     def __init__(self, oracle: Oracle, box: Box, units: Vector) -> None:
         self._oracle = oracle
-        self._units = np.ldexp(1.0, np.frexp(units)[1])
+        self.units = np.ldexp(1.0, np.frexp(units)[1])
         self._outer_box = box
-        self.box = Box(units.size, box.lower / self._units, box.upper / self._units)
+        self.box = Box(units.size, box.lower / self.units, box.upper / self.units)
 
     def evaluate(self, x: Vector) -> Point:
-        return self.convert(self._oracle.evaluate(self._outer_box.project(x * self._units)))
+        return self.convert(self._oracle.evaluate(self._outer_box.project(x * self.units)))
 
     def convert(self, point: Point) -> Point:
-        return _Converted(point, self._units)
+        return _Converted(point, self.units)
 
     def convert_pairs(self, pairs: WarmStart) -> WarmStart:
-        steps, changes = pairs.steps / self._units, pairs.changes * self._units
+        steps, changes = pairs.steps / self.units, pairs.changes * self.units
         return WarmStart(steps, changes, pairs.oldest)
 
     def restore(self, move: Move) -> Move:
         """The move in the user's units. Its slope and its decrease have none."""
         point, proposal, parameter = move
         assert isinstance(point, _Converted)
-        step = proposal.step * self._units
+        step = proposal.step * self.units
         restored = Proposal(
             point.source.x, step, norm(step), proposal.slope, proposal.predicted, proposal.steepest
         )
         return Move(point.source, restored, parameter)
 
     def restore_pairs(self, pairs: WarmStart) -> WarmStart:
-        units = self._units
+        units = self.units
         steps, changes = pairs.steps * units, pairs.changes / units
         return WarmStart(steps, changes, pairs.oldest, 1 / units[None])
 

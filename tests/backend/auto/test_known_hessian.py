@@ -20,7 +20,7 @@ from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
 
 
-def grid(side, shuffled=True):
+def grid(side):
     """A stiff five-point matrix, whose variables are numbered at random."""
     random = np.random.default_rng(side)
     step = sparse.diags([1.0, -1.0], [0, -1], (side + 1, side))
@@ -28,7 +28,7 @@ def grid(side, shuffled=True):
         [sparse.kron(step, sparse.eye(side)), sparse.kron(sparse.eye(side), step)]
     )
     matrix = (edges.T @ sparse.diags(10 ** random.uniform(0, 3, edges.shape[0])) @ edges).tocsr()
-    order = random.permutation(side * side) if shuffled else np.arange(side * side)
+    order = random.permutation(side * side)
     return matrix[order][:, order]
 
 
@@ -173,3 +173,15 @@ def test_inertia_finds_a_saddle_that_probes_miss():
     )
     assert result.success
     assert np.linalg.eigvalsh(matrix.toarray() + np.diag(3 * result.x**2))[0] > 0
+
+
+@pytest.mark.parametrize("keyword", ["hess", "hess_sparsity"])
+def test_the_hessian_serves_a_run_in_guessed_units(keyword):
+    units = 10 ** np.random.default_rng(2).uniform(-6, 6, 900)
+    matrix, scaling = grid(30), sparse.diags(1 / units)
+    scaled = (scaling @ matrix @ scaling).tocsr()
+    told = {keyword: (lambda x: scaled) if keyword == "hess" else scaled}
+    start = units * np.linspace(1, 2, 900)
+    result = regqn.minimize(quadratic(scaled, 1 / units), start, jac=True, **told)
+    assert result.x / units == pytest.approx(spsolve(matrix.tocsc(), np.ones(900)), rel=1e-6)
+    assert result.nfev < 100
