@@ -1,6 +1,7 @@
 """Measures a black box's Hessian on a band that a few of its columns suggest."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class GuessedGauge:
         self._pattern: Pattern | None = full_pattern(setup.size) if setup.size <= SMALL else None
         self.factor_cost = 0.0
 
-    def wait(self, point: Point, sizes: Vector, iterations: int) -> float:
+    def wait(self, point: Point, sizes: Callable[[], Vector], iterations: int) -> float:
         pattern = self._pattern = self._pattern or self._sample(self._prober(point, sizes))
         cost = pattern.probes + pattern.factor_cost if pattern.fits else math.inf
         wait = PATIENCE * max(cost, LEAST_COST)
@@ -41,7 +42,7 @@ class GuessedGauge:
             return max(wait, self._known.first_wait)
         return wait
 
-    def measure(self, point: Point, sizes: Vector) -> BandedHessian | None:
+    def measure(self, point: Point, sizes: Callable[[], Vector]) -> BandedHessian | None:
         assert self._pattern is not None
         self.factor_cost = self._pattern.factor_cost
         return self._prober(point, sizes).hessian(self._pattern)
@@ -50,12 +51,12 @@ class GuessedGauge:
         if self._pattern and not self._pattern.is_full:
             self._pattern = None
 
-    def _prober(self, point: Point, sizes: Vector) -> Prober:
+    def _prober(self, point: Point, sizes: Callable[[], Vector]) -> Prober:
         oracle, hessian = self._setup.oracle, self._setup.hessian
         if hessian is not None and hessian.told.product is not None:
             oracle = _Products(hessian, point.x, self._setup.units)
             point = Point(point.x, 0.0, np.zeros_like(point.x))
-        return Prober(oracle, self._setup.box, point, sizes)
+        return Prober(oracle, self._setup.box, point, sizes())
 
     def _sample(self, prober: Prober) -> Pattern:
         box = self._setup.box

@@ -1,6 +1,7 @@
 """Measures a Hessian that the model makes known, and counts what that costs."""
 
 import math
+from collections.abc import Callable
 
 from regqn_backend.curvature.objective import ObjectiveHessian
 from regqn_backend.curvature.sparse_metric import SparseHessian
@@ -42,7 +43,7 @@ class KnownGauge:
         self.factor_cost = 0.0
         self._latest: SparseHessian | None = None
 
-    def wait(self, point: Point, sizes: Vector, iterations: int) -> float:
+    def wait(self, point: Point, sizes: Callable[[], Vector], iterations: int) -> float:
         hessian, size, sweep = self._hessian, self._size, self._hessian.told.sweep_cost()
         iteration = CALLS + PER_VARIABLE * size + sweep
         if sweep and not hessian.is_ready:
@@ -71,7 +72,7 @@ class KnownGauge:
         sweeping = sweeps * (sweep / iteration if sweep else 1.0)
         return sweeping + self.factor_cost
 
-    def measure(self, point: Point, sizes: Vector) -> SparseHessian | None:
+    def measure(self, point: Point, sizes: Callable[[], Vector]) -> SparseHessian | None:
         upper = self._at(point, sizes)
         analysis = upper and self._hessian.analysis(upper.pattern)
         if not (upper and analysis):
@@ -84,11 +85,11 @@ class KnownGauge:
     def doubt(self) -> None:
         return
 
-    def _at(self, point: Point, sizes: Vector) -> Sparse | None:
+    def _at(self, point: Point, sizes: Callable[[], Vector]) -> Sparse | None:
         if (units := self._units) is None:
-            return self._hessian.at(point, sizes)
+            return self._hessian.at(point, sizes())
         original = Point(point.x * units, point.value, point.gradient / units)
-        if (upper := self._hessian.at(original, sizes * units)) is None:
+        if (upper := self._hessian.at(original, sizes() * units)) is None:
             return None
         pattern = upper.pattern
         return Sparse(pattern, upper.values * units[pattern.rows] * units[pattern.columns])

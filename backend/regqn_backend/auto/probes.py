@@ -23,12 +23,14 @@ class Prober:
             moves[box.upper - x < np.minimum(SAMPLE_STRETCH * moves, x - box.lower)] *= -1
         self._moved = box.project(x + moves)
 
-    def _difference(self, x: Vector, out: Vector) -> bool:
-        """Returns whether the probe was finite."""
+    def _difference(self, x: Vector, margin: int = 0) -> Vector | None:
+        """Between margins of zeros. None if the probe is not finite."""
         probe = self._oracle.evaluate(x)
-        if probe.is_usable():
-            np.subtract(probe.gradient, self._point.gradient, out)
-        return probe.is_usable()
+        if not probe.is_usable():
+            return None
+        padded = np.zeros(x.size + 2 * margin)
+        np.subtract(probe.gradient, self._point.gradient, padded[margin : margin + x.size])
+        return padded
 
     def _moving(self, variables: int | slice) -> Vector:
         x = self._point.x.copy()
@@ -37,10 +39,10 @@ class Prober:
 
     def column(self, index: int) -> list[int]:
         """The entries of the gradient that depend on one variable."""
-        x, difference = self._point.x.copy(), np.zeros(self._point.x.size)
+        x = self._point.x.copy()
         x[index] += SAMPLE_STRETCH * (self._moved[index] - x[index])
-        self._difference(self._box.project(x), difference)
-        return difference.nonzero()[0].tolist()
+        difference = self._difference(self._box.project(x))
+        return [] if difference is None else difference.nonzero()[0].tolist()
 
     def hessian(self, pattern: Pattern) -> BandedHessian | None:
         columns = self._column_differences(pattern)
@@ -63,20 +65,20 @@ class Prober:
         size, width, hubs = pattern.size, pattern.width, pattern.hubs
         offsets = [0, *pattern.offsets, *(-offset for offset in reversed(pattern.offsets))]
         picks = np.array([width + offset for offset in offsets])
-        columns, padded = np.empty((picks.size, size)), np.zeros(size + 2 * width)
-        difference = padded[width : width + size]
-        # Row j of this view is the difference from j − width to j + width.
-        around = np.ndarray((size, 2 * width + 1), buffer=padded, strides=2 * padded.strides)
+        columns = np.empty((picks.size, size))
         for first in range(pattern.period):
             group = slice(first, None, pattern.period)
             x = self._moving(group)
             for hub in hubs:
                 x[hub] = self._point.x[hub]
-            if not self._difference(x, difference):
+            if (padded := self._difference(x, width)) is None:
                 return None
+            # Row j of this view is the difference from j − width to j + width.
+            around = np.ndarray((size, 2 * width + 1), buffer=padded, strides=2 * padded.strides)
             columns[:, group] = around[group, picks].T
+            del padded, around  # memory peaks during the next probe
         for hub in hubs:
-            if not self._difference(self._moving(hub), difference):
+            if (difference := self._difference(self._moving(hub))) is None:
                 return None
             columns[:, hub] = 0
             columns[0, hub] = difference[hub]

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -30,10 +31,10 @@ class Gauge(Protocol):
     first_wait: int
     factor_cost: float
 
-    def wait(self, point: Point, sizes: Vector, iterations: int) -> float:
+    def wait(self, point: Point, sizes: Callable[[], Vector], iterations: int) -> float:
         """How many iterations pay for a measurement. Infinite if it cannot make one yet."""
 
-    def measure(self, point: Point, sizes: Vector) -> Measured | None: ...
+    def measure(self, point: Point, sizes: Callable[[], Vector]) -> Measured | None: ...
 
     def doubt(self) -> None:
         """The last measurement did not help."""
@@ -76,7 +77,10 @@ class Probing:
         """Returns whether it has measured, which its cost may not allow yet."""
         # A variable near 0 takes its size from the others, here or at the start.
         size = max(_typical_size(point.x, diagonal), self._start_size) or 1.0
-        sizes = size / np.sqrt(diagonal)
+
+        def sizes() -> Vector:  # on demand, as memory peaks during a measurement
+            return size / np.sqrt(diagonal)
+
         wait = self._choose_gauge(point, sizes)
         self._due = min(self._measured_at + wait, 2 * self._iterations)
         if self._iterations < self._measured_at + wait:
@@ -87,7 +91,7 @@ class Probing:
         self._hessian = self._gauge.measure(point, sizes)
         return True
 
-    def _choose_gauge(self, point: Point, sizes: Vector) -> float:
+    def _choose_gauge(self, point: Point, sizes: Callable[[], Vector]) -> float:
         for gauge in self._gauges:
             if self._iterations < gauge.first_wait:
                 continue

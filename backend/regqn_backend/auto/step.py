@@ -59,9 +59,11 @@ class MetricStep(Step):
         self._enter(point)
         self.gradient_norm = point.gradient_norm if self._free is None else norm(self._gradient)
         probing, selection = self._probing, self._selection
-        is_due = probing.is_due(self.gradient_norm) and self._pairs.count
-        if is_due and probing.measure(point, selection.diagonal.metric.entries):
-            self._offer_measurement()
+        if probing.is_due(self.gradient_norm) and self._pairs.count:
+            if self._pool:
+                self._pool.release()  # memory peaks during a measurement
+            if probing.measure(point, selection.diagonal.metric.entries):
+                self._offer_measurement()
         if selection.band and self._free is not None and probing.should_refactor(self._free):
             if band := probing.factor(self._free):
                 selection.adopt_band(band)

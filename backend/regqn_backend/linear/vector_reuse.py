@@ -30,6 +30,10 @@ class VectorPool:
         self._lent.append((memory, weakref.ref(vector)))
         return vector
 
+    def release(self) -> None:
+        """Hands back the idle memory."""
+        self._lent = [loan for loan in self._lent if loan[1]() is not None]
+
     def copy(self, values: Vector) -> Vector:
         if self._size < LONG or values.dtype != float:
             return values.copy()

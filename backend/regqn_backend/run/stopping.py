@@ -61,7 +61,8 @@ class OptimalityTest:
         self._options = options
         self._box = box
         self._start, self._start_value = start.x, start.objective.value
-        self._peak_gradient = np.abs(start.gradient)
+        # Only a default tolerance looks at it.
+        self._peak_gradient = np.empty(0) if self.tolerances.tol_is_firm else np.abs(start.gradient)
         self._observed = 0
 
     def observe(self, point: Iterate) -> None:
@@ -69,7 +70,8 @@ class OptimalityTest:
         self._observed += 1
         if self._observed.bit_count() == 1:
             self.sizes.observe(point.x)
-            np.fmax(self._peak_gradient, np.abs(point.gradient), out=self._peak_gradient)
+            if not self.tolerances.tol_is_firm:
+                np.fmax(self._peak_gradient, np.abs(point.gradient), out=self._peak_gradient)
 
     def accepts(self, point: Iterate) -> bool:
         """The test of every iterate. Most fail it on two numbers."""
@@ -133,13 +135,15 @@ class OptimalityTest:
         tolerance = self.tolerances.optimality(point)
         if self.tolerances.tol_is_firm:
             return tolerance
-        sizes, vanished = self.sizes.at(point.x), standard.vanished * self._peak_gradient
+        # Differences can stall far from a solution, in a variable whose peak was out of scale.
+        share = STRICT.vanished if point.differenced else standard.vanished
+        sizes, vanished = self.sizes.at(point.x), share * self._peak_gradient
         enough = np.where(residuals > vanished, residuals / standard.relative, 0.0)
         if standard.rounding:
             enough = np.where(residuals > tolerance, residuals / standard.rounding, enough)
         terms = _finite(point.terms(sizes, enough))
         reach = np.maximum(self.sizes.extents(), 1.0)  # a small one may not have moved yet
-        vanished = np.maximum(vanished, standard.vanished * largest(terms * sizes) / reach)
+        vanished = np.maximum(vanished, share * largest(terms * sizes) / reach)
         limits = np.minimum(tolerance, np.maximum(standard.relative * terms, vanished))
         limits = np.maximum(limits, standard.rounding * terms)
         if standard.noise and point.error is not None:

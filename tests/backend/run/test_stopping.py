@@ -76,8 +76,9 @@ def test_noise_excuses_only_a_gradient_that_has_fallen_far():
 
 
 def test_a_row_with_a_multiplier_must_be_at_its_limit():
-    assert not judge()[0].accepts(point(rows=row(gap=1e-3)))
-    assert judge()[0].accepts(point(rows=row(gap=1e-9)))
+    pulling = Point(one(1.0), 0.0, one(-1.0))  # the objective that the multiplier balances
+    assert not judge()[0].accepts(replace(point(rows=row(gap=1e-3)), objective=pulling))
+    assert judge()[0].accepts(replace(point(rows=row(gap=1e-9)), objective=pulling))
 
 
 def test_a_solution_at_zero_passes_by_the_size_of_the_start():
