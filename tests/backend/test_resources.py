@@ -3,6 +3,7 @@
 import gc
 import os
 import sys
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -102,3 +103,23 @@ def test_the_solver_uses_one_blas_thread_and_user_code_keeps_its_own():
         with pytest.raises(KeyboardInterrupt):
             solve(Problem(np.zeros(2), Objective(objective)), options, stream=Stream())
         assert (set(in_solver), set(in_objective), threads()) == ({1}, {2}, 2)
+
+
+def test_a_measurement_of_the_hessian_holds_few_vectors_beside_the_pairs():
+    size = 100_000
+    weights = np.logspace(0, 5, size)
+
+    def chain(x):
+        gradient = weights * (x - 1) - 3e4 * np.diff(np.diff(x), prepend=0, append=0)
+        return gradient @ (x - 1) / 2, gradient
+
+    start = np.random.default_rng(0).uniform(-1, 0.4, size)
+    tracemalloc.start()
+    try:
+        problem = Problem(start, Objective(value_and_gradient=chain))
+        result = solve(problem, resolve_options({"max_iter": 50}))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert len(result.warm_start.metric) == 2  # it has measured the band
+    assert peak < 44 * start.nbytes

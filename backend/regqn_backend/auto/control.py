@@ -43,7 +43,10 @@ class AdaptiveRegularization(RegularizationControl):
         if trial.value == self._origin.value and np.array_equal(trial.x, self._origin.x):
             self._abandon_model()  # the step has vanished in the rounding of x
             return False
-        return super().accepts(trial, proposal)
+        if not super().accepts(trial, proposal):
+            return False
+        self._origin = trial  # frees the last iterate before the step measures anything
+        return True
 
     def _relax(self, trial: Point, proposal: Proposal) -> None:
         if not self.parameter:
