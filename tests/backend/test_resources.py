@@ -117,7 +117,7 @@ def test_a_measurement_of_the_hessian_holds_few_vectors_beside_the_pairs():
     tracemalloc.start()
     try:
         problem = Problem(start, Objective(value_and_gradient=chain))
-        result = solve(problem, resolve_options({"max_iter": 50}))
+        result = solve(problem, resolve_options({"tol": 1e-4}))  # it needs no terms
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
