@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from regqn_backend.curvature.damped import DAMPING, DampedBfgs
+from regqn_backend.curvature.damped import DampedBfgs
+from regqn_backend.curvature.safeguard import DAMPING
 
 
 def dense(hessian, size):
@@ -31,8 +32,8 @@ def test_it_is_the_dense_update_by_the_latest_damped_pairs(size, memory, seed):
     for index, step in enumerate(random.normal(size=(12, size))):
         stored = change = truth @ step * (1e-2 if index % 4 == 3 else 1)
         if pairs and step @ change < DAMPING * (modelled := step @ expected @ step):
-            share = (1 - DAMPING) * modelled / (modelled - step @ change)  # Powell's rule
-            stored, damped = share * change + (1 - share) * expected @ step, damped + 1
+            stored = change + (DAMPING - step @ change / modelled) * expected @ step
+            damped += 1
         pairs.append((step, stored))
         hessian = teach(model, step, change)
         expected = np.diag(hessian.diagonal)
