@@ -32,7 +32,8 @@ def colour_entries(
     rows: Indices, columns: Indices, size: int, most_colours: int
 ) -> HessianPattern | None:
     """As `coloured_pattern`, for entries from either triangle, which may repeat."""
-    keys = np.unique(np.minimum(rows, columns) * size + np.maximum(rows, columns))
+    keys = np.sort(np.minimum(rows, columns) * size + np.maximum(rows, columns))
+    keys = keys[np.diff(keys, prepend=-1) > 0]  # np.unique hashes them, which is far slower
     rows, columns = np.divmod(keys, max(size, 1))
     linked, diagonal = rows != columns, np.arange(size)
     keys = np.sort(
