@@ -136,6 +136,7 @@ def test_a_solver_with_a_past_gives_a_fresh_ones_answer(kind, steps, curved):
 def test_threads_that_share_a_constrained_solver(steps, probes):
     nlp, cases = control(ca.SX, steps, curved=True), changing_data(steps)
     shared, alone = (quiet_solver(nlp, probes=probes) for _ in range(2))
+    outcome(shared, cases[1])  # leaves factors, which every thread will want
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)  # or else a short solve ends within one turn
     try:

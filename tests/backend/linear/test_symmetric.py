@@ -95,6 +95,20 @@ def test_small_pivots_do_not_spoil_a_well_conditioned_solve(kind, pivot, seed):
     assert_solves(factors, matrix + np.diag(pivot * signs), accuracy=1e-6)
 
 
+@both_kinds
+@pytest.mark.parametrize("rank", [0, 2])
+def test_pivots_too_small_for_refinement_still_give_the_solution(kind, rank):
+    """Whichever pivot comes first swamps all the other entries."""
+    random = np.random.default_rng(0)
+    matrix, diagonal = np.triu(random.normal(size=(12, 12)), 1), random.uniform(1e-18, 2e-18, 12)
+    matrix += matrix.T
+    vectors = random.normal(size=(rank, 12)) / 10
+    factors, entries = analysed(kind, matrix)
+    low_rank = LowRank(vectors, np.ones(rank)) if rank else None
+    assert factors.factor(entries, diagonal, np.ones(12), low_rank) is not None
+    assert_solves(factors, matrix + vectors.T @ vectors)
+
+
 def test_dense_factors_count_pivots_of_order_two():
     matrix = np.kron(np.diag([1.0, -2, 3]), [[0, 1], [1, 0]])
     factors, entries = analysed(DenseFactors, matrix)
