@@ -120,7 +120,7 @@ def _solve_quadratic(
         image[:size] = step
         excess = np.maximum(image - above, below - image) / scales.both
         crossed, released = (excess > SLACK) > active, forces < -ROUNDED_FORCE * scales.objective
-        changes = np.count_nonzero(crossed) + np.count_nonzero(released)
+        changes = int(np.count_nonzero(crossed | released))
         if not changes:
             is_strict = not np.count_nonzero(active & (forces <= WEAK * scales.objective))
             return Answer(step, multipliers * (forces[size:] > 0), sides, is_strict)
@@ -129,6 +129,6 @@ def _solve_quadratic(
             break
         if setbacks:  # holding all that have crossed can ask more than the variables can give
             crossed &= excess >= excess.max(where=crossed, initial=0.0)
-        fewest = min(fewest, int(changes))
+        fewest = min(fewest, changes)
         sides = np.where(crossed, np.where(image > above, 1.0, -1.0), sides * ~released)
     return None

@@ -176,7 +176,9 @@ class KktSystem:
         return solution if all_finite(solution) else None
 
     def _multiplier_change(self, solution: Vector) -> float:
-        return largest(solution[self._size :] * self._scales.rows) / self._scales.objective
+        """Scaled, so that δ times it is the scaled residual that δ leaves."""
+        scales, size = self._scales, self._size
+        return largest(solution[size:] * scales.curvatures[size:] / scales.rows)
 
 
 def _analyse(upper: Pattern | None, jacobian: Pattern) -> Factors | None:

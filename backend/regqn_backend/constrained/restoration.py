@@ -53,4 +53,4 @@ def _marquardt_scales(sample: Sample, scales: Scales) -> Scales:
     entries = jacobian.values / scales.rows.take(jacobian.pattern.rows)
     norms = np.sqrt(sum_by(jacobian.pattern.columns, entries * entries, sizes.size))
     reach = np.clip(1 / norms, NEAREST * sizes, FURTHEST * sizes)
-    return Scales(scales.units, reach, scales.rows, 1.0)
+    return Scales(scales.units, reach, scales.rows, 1.0, scales.slopes)

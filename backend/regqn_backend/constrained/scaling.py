@@ -29,11 +29,12 @@ class Scales:
     variables: Vector
     rows: Vector
     objective: float
+    slopes: Vector | None = None  # the rows' sizes before they were tempered
 
     def tempered(self) -> "Scales":
         """For Newton's steps. They do best where rows of ordinary slope keep the user's weights."""
         rows = np.maximum(self.rows / STEEP, np.minimum(self.rows, 1.0))
-        return Scales(self.units, self.variables, rows, self.objective)
+        return Scales(self.units, self.variables, rows, self.objective, self.rows)
 
     def sizes(self, x: Vector) -> Vector:
         return np.maximum(self.units, np.abs(x))
@@ -47,7 +48,8 @@ class Scales:
     def balance(self) -> Vector:
         """The factors on the KKT matrix's rows and columns that take out its units."""
         root = math.sqrt(self.objective)
-        return np.concatenate([self.variables / root, root / self.rows])
+        rows = self.rows if self.slopes is None else self.slopes
+        return np.concatenate([self.variables / root, root / rows])
 
     @cached_property
     def curvatures(self) -> Vector:

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from regqn_backend.linear.vectors import all_finite, norm
+from regqn_backend.linear.vectors import all_finite, dot, norm
 from regqn_backend.problem import Indices, Matrix, Vector
 
 ALWAYS_DENSE = 100  # up to this order LAPACK is quicker than the calls around sparse factors
@@ -16,7 +16,7 @@ NEVER_DENSE = 4000
 DENSE_ADVANTAGE = 12  # LAPACK does this many operations in the time that QDLDL does one
 ALWAYS_AFFORDABLE = 2500  # even if the factors are full
 SUPPORTS = (1e-9, 1e-7)  # least pivots without units; the product of two must exceed rounding
-MAX_REFINEMENTS = 6
+MAX_REFINEMENTS = 10
 ACCURATE = 1e-10  # a relative residual that needs no refinement
 USABLE = 1e-6  # and one that still gives Newton's method its speed
 
@@ -210,17 +210,30 @@ class SparseFactors(Factors):
         scale, solution = self._scale, rough(right)
         size = norm(scale * right)
         size += min(size / USABLE, norm(solution / scale))
-        best, least = solution, math.inf
-        for _ in range(MAX_REFINEMENTS):
-            residual = right - self.times(solution) - self._diagonal * solution
-            error = norm(scale * residual)
-            improves = error < least / 2
-            if error < least:
-                best, least = solution, error
-            if error <= ACCURATE * size or not improves:
+        residual = scale * (right - self._apply(solution))
+        error, earlier = norm(residual), list[tuple[Vector, Vector]]()
+        # By conjugate residuals, which also succeed where a few directions make plain ones diverge.
+        while error > ACCURATE * size and len(earlier) < MAX_REFINEMENTS:
+            move = rough(residual / scale)
+            image = scale * self._apply(move)
+            for old_move, old_image in earlier:
+                overlap = dot(old_image, image)
+                move, image = move - overlap * old_move, image - overlap * old_image
+            if not 0 < (length := norm(image)) < math.inf:
                 break
-            solution = solution + rough(residual)
-        return best, least / size if size else least
+            earlier.append((move / length, image / length))
+            trial = solution + dot(residual, image) / length**2 * move
+            left = scale * (right - self._apply(trial))
+            if not (reached := norm(left)) < error:
+                break
+            is_slow = reached > error / 2
+            solution, residual, error = trial, left, reached
+            if is_slow and error <= USABLE * size:
+                break
+        return solution, error / size if size else error
+
+    def _apply(self, vector: Vector) -> Vector:
+        return self.times(vector) + self._diagonal * vector
 
     def times(self, vector: Vector) -> Vector:
         image = self._whole @ vector
