@@ -20,7 +20,9 @@ from regqn_backend.run.iterate import Stride
 MAX_STEPS = 100  # more than a double root needs
 SHORTEST = 1e-5  # a step that must be cut further shows a fold or a singularity on the way
 MAX_SHORT_STEPS, SHORT = 25, 0.1  # and so do this many that are this short
-ARMIJO = 1e-4
+CRAWL = 5  # short steps, after which whole ones get a try
+MAX_LEAPS, LEAP_GAIN = 8, 0.5  # they count only if they leave less than this of the misfit
+ARMIJO = 1e-4  # the usual share of the promised fall
 # A whole step may raise the misfit, to a multiple of the first, if the next is this much shorter.
 WILDEST, CONTRACTION = 2.0, 0.75
 ROUNDED_STEP = 1e3 * EPSILON
@@ -37,7 +39,9 @@ def is_square(model: Model) -> bool:
 class SquareFactors:
     """LU factors of J on the free variables, with rows and columns equilibrated."""
 
-    def __init__(self, model: Model, sample: Sample, sizes: Vector) -> None:
+    def __init__(self, parts: NewtonParts, sample: Sample) -> None:
+        model, sizes = parts.model, parts.scales.sizes(sample.x)
+        self.sample, self._targets = sample, model.lower
         pattern, order = sample.jacobian.pattern, model.rows.size
         self._free = ~model.fixed
         kept = self._free[pattern.columns]
@@ -69,15 +73,16 @@ class SquareFactors:
                 return
             self._solve = lambda right, turned: lu.solve(right, "T" if turned else "N")
 
-    def step(self, residuals: Vector) -> Vector | None:
-        """The d with J d = −residuals, or None if J is singular."""
+    def step(self, sample: Sample) -> Vector | None:
+        """The d with J d = −(that sample's residuals), or None if J is singular."""
         if self._solve is None:
             return None
-        step = np.zeros(self._free.size)
+        step, residuals = np.zeros(self._free.size), sample.values - self._targets
         step[self._free] = -self._columns * self._solve(self._rows * residuals, False)
         return step if all_finite(step) else None
 
-    def multipliers(self, gradient: Vector) -> Vector:
+    def multipliers(self) -> Vector:
+        gradient = self.sample.objective.gradient
         if self._solve is None or not gradient.any():
             return np.zeros(self._rows.size)
         return -self._rows * self._solve(self._columns * gradient[self._free], True)
@@ -85,37 +90,59 @@ class SquareFactors:
 
 def newton_steps(parts: NewtonParts, start: Sample) -> Iterator[Candidate]:
     """Ends where the steps fail to contract, be it at the root or far from one."""
-    model, sample, length, short_steps = parts.model, start, 1.0, 0
-    if not _is_affordable(model, start):
+    if not _is_affordable(parts.model, start):
         return
-    wildest = WILDEST * _misfit(parts, start)
-    factors = SquareFactors(model, sample, parts.scales.sizes(sample.x))
+    wildest, length, short_steps = WILDEST * _misfit(parts, start), 1.0, 0
+    current = SquareFactors(parts, start)
     for _ in range(MAX_STEPS):
-        if (found := _damped_step(parts, sample, factors, min(1.0, 4 * length), wildest)) is None:
+        if (found := _damped_step(parts, current, min(1.0, 4 * length), wildest)) is None:
             return
-        origin, (sample, length) = sample, found
-        factors = SquareFactors(model, sample, parts.scales.sizes(sample.x))
-        multipliers = factors.multipliers(sample.objective.gradient)
-        candidate = parts.judge.assess(
-            sample, multipliers, Stride(norm(sample.x - origin.x), 0.0, length)
-        )
-        candidate.is_on_limits = True
-        yield candidate
+        origin, current, length = current, SquareFactors(parts, found[0]), found[1]
+        yield _report(parts, origin, current, length)
         short_steps += length <= SHORT
         if short_steps == MAX_SHORT_STEPS:
             return
+        if length <= SHORT and short_steps % CRAWL == 0 and (beyond := _leap(parts, current)):
+            yield _report(parts, current, beyond, 1.0)
+            current, length = beyond, 1.0
+
+
+def _report(
+    parts: NewtonParts, origin: SquareFactors, reached: SquareFactors, length: float
+) -> Candidate:
+    sample = reached.sample
+    stride = Stride(norm(sample.x - origin.sample.x), 0.0, length)
+    candidate = parts.judge.assess(sample, reached.multipliers(), stride)
+    candidate.is_on_limits = True
+    return candidate
+
+
+def _leap(parts: NewtonParts, current: SquareFactors) -> SquareFactors | None:
+    """Whole steps across a ridge of the misfit, which a start of the wrong size lies behind."""
+    model, wanted = parts.model, LEAP_GAIN * _misfit(parts, current.sample)
+    for _ in range(MAX_LEAPS):
+        x = current.sample.x
+        if (step := current.step(current.sample)) is None:
+            break
+        if not (trial := model.evaluate(_within(model.box, x, x + step))).is_usable():
+            break
+        current = SquareFactors(parts, trial)
+        if _misfit(parts, trial) < wanted:
+            return current
+    return None
 
 
 def _damped_step(
-    parts: NewtonParts, origin: Sample, factors: SquareFactors, length: float, wildest: float
+    parts: NewtonParts, factors: SquareFactors, length: float, wildest: float
 ) -> tuple[Sample, float] | None:
+    origin = factors.sample
     model, sizes, misfit = parts.model, parts.scales.sizes(origin.x), _misfit(parts, origin)
-    if (step := factors.step(origin.values - model.lower)) is None:
+    if (step := factors.step(origin)) is None:
         return None
 
     def contracts(trial: Sample) -> bool:
         """The next step by the same factors measures the residual in x, and so in any units."""
-        left = factors.step(trial.values - model.lower)
+        left = factors.step(trial)
         return left is not None and norm(left / sizes) < CONTRACTION * norm(step / sizes)
 
     while length >= SHORTEST:

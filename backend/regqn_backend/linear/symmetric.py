@@ -222,7 +222,7 @@ class SparseFactors(Factors):
             if not 0 < (length := norm(image)) < math.inf:
                 break
             earlier.append((move / length, image / length))
-            trial = solution + dot(residual, image) / length**2 * move
+            trial = solution + dot(residual, earlier[-1][1]) * earlier[-1][0]
             left = scale * (right - self._apply(trial))
             if not (reached := norm(left)) < error:
                 break
