@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 
 from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.entry import enter, step_inside
@@ -12,15 +13,17 @@ from regqn_backend.constrained.restoration import reduce_violation
 from regqn_backend.constrained.sampling import Sample
 from regqn_backend.constrained.scaling import Scales
 from regqn_backend.constrained.soft_method import soft_steps
-from regqn_backend.constrained.square import is_square, newton_steps
+from regqn_backend.constrained.square import newton_steps
 from regqn_backend.linear.vectors import norm
 from regqn_backend.run.iterate import Stride
 from regqn_backend.warm_start import WarmStart
 
 WARM_ALLOWANCE = 10.0  # the first step from a warm start may raise the error by this factor
 WARM_PATIENCE = 16  # setbacks in guessing its active set; a barrier run costs dozens of guesses
-WARM_CAUTION = 1e-3
-WARM_SHARE = 1e-2
+# A start with multipliers gets a barrier in proportion to its error, or it would be pushed away.
+WARM_SHARE, WARM_CAUTION = 1e-2, 1e-3
+NEAR_ROOT = 1e-10  # a scaled violation: what then stops Newton's method is rounding
+MAX_MARQUARDT_STEPS = 40  # where they converge at all, they do so sooner
 NEAR, LEAST_CAUTION = 1e-3, 1e-6  # a scaled error that is worth keeping, and the least push then
 CRAWL = 0.98  # a search for a feasible point is the last resort, and so is patient
 FIRST_SOFTNESS, TIGHTENING = 1e-4, 100.0  # of the second attempt's rows, and after a runaway
@@ -39,11 +42,25 @@ class BarrierMethod:
 
     def shortcuts(self, start: Candidate) -> Iterator[Candidate]:
         """Newton's steps without a barrier, for a square system or a start with multipliers."""
-        if is_square(self._parts.model):
-            return newton_steps(self._parts, start.sample)
+        if self._parts.is_square:
+            return self._square_steps(start.sample)
         if start.estimates.any():
             return active_set_steps(self._parts, start, WARM_ALLOWANCE, WARM_PATIENCE)
         return iter(())
+
+    def _square_steps(self, start: Sample) -> Iterator[Candidate]:
+        """Each way of damping has systems that trap it. Marquardt's takes a singular J too."""
+        parts, last = self._parts, start
+        for is_natural in (False, True):
+            for candidate in newton_steps(parts, start, is_natural):
+                yield candidate
+                last = candidate.sample
+            if parts.scales.violation(last) <= NEAR_ROOT:
+                return
+        for candidate in islice(self.reduce_violation(start), MAX_MARQUARDT_STEPS):
+            yield candidate
+            last = candidate.sample
+        yield from newton_steps(parts, last)
 
     def search(self, start: Candidate, caution: float) -> Iterator[Candidate]:
         parts = self._parts

@@ -9,7 +9,7 @@ import numpy as np
 from regqn_backend.constrained.active_set import EXACT, active_set_steps
 from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.constrained.square import is_square, newton_steps
+from regqn_backend.constrained.square import newton_steps
 from regqn_backend.errors import StopSolve
 from regqn_backend.linear.vectors import norm
 from regqn_backend.run.iterate import Stride
@@ -54,7 +54,7 @@ def _newton_steps(
         steps = active_set_steps(parts, point, math.inf, PATIENCE)
     elif error <= EXACT:
         return
-    elif is_square(parts.model):
+    elif parts.is_square:
         steps = newton_steps(parts, point.sample)
     else:
         steps = active_set_steps(parts, point, 1.0)

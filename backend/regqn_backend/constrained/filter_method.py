@@ -73,7 +73,8 @@ def _step(
     residuals: Residuals,
 ) -> Accepted | None:
     limits, barrier = parts.limits, path.barrier
-    parts.system.load(point.sample, point.multipliers, parts.scales)
+    # Rows that fix the step leave nothing for curvature to decide.
+    parts.system.load(point.sample, None if parts.is_square else point.multipliers, parts.scales)
     newton = BarrierNewton(limits, parts.system, point)
     push = barrier * limits.barrier_gradient(point.gaps) if barrier else 0 * limits.moving
     gradient = residuals.gradient + push

@@ -22,6 +22,11 @@ class NewtonParts:
         self.limits = Limits(model, self.scales)
         self.system = KktSystem(model, Hessians(model, options))
         self.judge = Judge(model, options, self.system.hessians, start)
+        self.is_square = (
+            model.has_jacobian
+            and not model.degrees_of_freedom
+            and bool((model.lower == model.upper).all())
+        )
         self._options = options
         self._rescalings = 0
 

@@ -22,7 +22,6 @@ from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
 from regqn_backend.constrained.saddle import SaddleSearch
 from regqn_backend.constrained.sampling import LagrangianOracle, Model, Sample
 from regqn_backend.constrained.scaling import guess_units, measure_scales
-from regqn_backend.constrained.square import is_square
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.noise import measure_noise
 from regqn_backend.evaluation.point import Oracle
@@ -156,7 +155,7 @@ class ConstrainedSearch:
     def _may_be_saddle(self, point: Candidate) -> bool:
         if point.is_convex or not isinstance(self._descent.method, BarrierMethod):
             return False
-        if is_square(self._model) or self._descent.objective_looks_constant():
+        if self._parts.is_square or self._descent.objective_looks_constant():
             return False
         if self._escaped and point.objective.value >= self._escaped.objective.value:
             return False  # the last escape has led back

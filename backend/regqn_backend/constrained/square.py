@@ -24,16 +24,10 @@ CRAWL = 5  # short steps, after which whole ones get a try
 MAX_LEAPS, LEAP_GAIN = 8, 0.5  # they count only if they leave less than this of the misfit
 ARMIJO = 1e-4  # the usual share of the promised fall
 # A whole step may raise the misfit, to a multiple of the first, if the next is this much shorter.
-WILDEST, CONTRACTION = 2.0, 0.75
+WILDEST, CONTRACTION = 2.0, 0.25
 ROUNDED_STEP = 1e3 * EPSILON
 KEEP = 0.01  # of its distance from a bound, which a variable that would cross it keeps
 CROSSING = 1e-9  # of that distance: less is rounding, for a root that lies on the bound
-
-
-def is_square(model: Model) -> bool:
-    if model.degrees_of_freedom or not model.has_jacobian:
-        return False
-    return bool((model.lower == model.upper).all())
 
 
 class SquareFactors:
@@ -88,12 +82,17 @@ class SquareFactors:
         return -self._rows * self._solve(self._columns * gradient[self._free], True)
 
 
-def newton_steps(parts: NewtonParts, start: Sample) -> Iterator[Candidate]:
-    """Ends where the steps fail to contract, be it at the root or far from one."""
+def newton_steps(
+    parts: NewtonParts, start: Sample, is_natural: bool = False
+) -> Iterator[Candidate]:
+    """Ends where the steps fail to contract, be it at the root or far from one.
+
+    A step must lower the misfit, or if `is_natural` the length of the next (Deuflhard's test).
+    """
     if not _is_affordable(parts.model, start):
         return
-    wildest, length, short_steps = WILDEST * _misfit(parts, start), 1.0, 0
-    current = SquareFactors(parts, start)
+    wildest = None if is_natural else WILDEST * _misfit(parts, start)
+    current, length, short_steps = SquareFactors(parts, start), 1.0, 0
     for _ in range(MAX_STEPS):
         if (found := _damped_step(parts, current, min(1.0, 4 * length), wildest)) is None:
             return
@@ -133,25 +132,29 @@ def _leap(parts: NewtonParts, current: SquareFactors) -> SquareFactors | None:
 
 
 def _damped_step(
-    parts: NewtonParts, factors: SquareFactors, length: float, wildest: float
+    parts: NewtonParts, factors: SquareFactors, length: float, wildest: float | None
 ) -> tuple[Sample, float] | None:
-    origin = factors.sample
-    model, sizes, misfit = parts.model, parts.scales.sizes(origin.x), _misfit(parts, origin)
+    """Without a `wildest` misfit, the misfit does not count."""
+    model, origin = parts.model, factors.sample
+    sizes, misfit = parts.scales.sizes(origin.x), _misfit(parts, origin)
     if (step := factors.step(origin)) is None:
         return None
 
     def contracts(trial: Sample) -> bool:
         """The next step by the same factors measures the residual in x, and so in any units."""
-        left = factors.step(trial)
-        return left is not None and norm(left / sizes) < CONTRACTION * norm(step / sizes)
+        left, allowed = factors.step(trial), 1 - CONTRACTION * length
+        return left is not None and norm(left / sizes) < allowed * norm(step / sizes)
+
+    def improves(trial: Sample) -> bool:
+        if wildest is None:
+            return contracts(trial)
+        if (reached := _misfit(parts, trial)) < (1 - ARMIJO * length) * misfit:
+            return True
+        return length == 1 and reached <= wildest and contracts(trial)
 
     while length >= SHORTEST:
         trial = model.evaluate(_within(model.box, origin.x, origin.x + length * step))
-        reached = _misfit(parts, trial)
-        lower = reached < (1 - ARMIJO * length) * misfit
-        if (
-            lower or (length == 1 and reached <= wildest and contracts(trial))
-        ) and trial.is_usable():
+        if improves(trial) and trial.is_usable():
             return trial, length
         length = length / 2 if largest(step / sizes) > ROUNDED_STEP else 0.0
     return None

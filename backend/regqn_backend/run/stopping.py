@@ -169,7 +169,11 @@ class OptimalityTest:
                 gap = np.minimum(gap, standard.relative * terms)
             gap = np.maximum(gap, floor)
         yield from _worst("constr_viol_tol", "violation", rows.violations, violation)
-        yield from _worst("tol", "violation", rows.violations, tolerances.scaled_violations())
+        if (scaled := tolerances.scaled_violations()) is not None:
+            if standard.rounding:  # where Ipopt would end at its "acceptable" level
+                floor = standard.rounding * _finite(rows.terms(self.sizes.at(point.x)))
+                scaled = np.maximum(scaled, floor)
+            yield from _worst("tol", "violation", rows.violations, scaled)
         yield from _worst("tol", "gap", rows.gaps, gap)
         if not tolerances.tol_is_firm and rows.gaps.any():
             # Ill-conditioned rows have large multipliers, by which small gaps cost the objective.

@@ -65,6 +65,6 @@ class Tolerances:
         given = self._options.compl_inf_tol
         return ("tol", scaled) if scaled < given else ("compl_inf_tol", given)
 
-    def scaled_violations(self) -> Vector | float:
+    def scaled_violations(self) -> Vector | None:
         """The limit that `tol` puts on the rows, which it does only as Ipopt means it."""
-        return self._options.tol / self._scaling.rows if self._scaling else math.inf
+        return self._options.tol / self._scaling.rows if self._scaling else None
