@@ -120,13 +120,8 @@ class ConstrainedDescent:
     def _restore_feasibility(self, start: Sample) -> Moving:
         """Stops the solve if there is no feasible point nearby."""
         history, method = self.history, self.method
-        search = FeasibilitySearch(
-            self._model,
-            self._parts.judge,
-            method,
-            self._is_feasible,
-        )
-        point, feasible, stationary = yield from search.seek(start, self._start.sample)
+        search = FeasibilitySearch(self._model, self._parts.judge, method, self._is_feasible)
+        point, feasible, stationary, repeated = yield from search.seek(start, self._start.sample)
         history.latest = point
         if feasible:
             history.note_feasible(point)
@@ -136,7 +131,7 @@ class ConstrainedDescent:
         if history.feasible:  # the objective has led the iterates astray
             method.restart(history.feasible.sample, ran_away=True)
             return history.feasible
-        if stationary:
+        if stationary or repeated:
             raise StopSolve(Status.INFEASIBLE)
         return point
 

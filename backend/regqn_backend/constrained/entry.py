@@ -3,17 +3,20 @@
 import numpy as np
 
 from regqn_backend.constrained.central_path import FIRST_BARRIER
-from regqn_backend.constrained.interior import Interior
+from regqn_backend.constrained.interior import Direction, Interior, longest_step
 from regqn_backend.constrained.kkt import HUGE
 from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.sampling import Sample
 from regqn_backend.constrained.scaling import Scales
+from regqn_backend.linear.vectors import dot
 from regqn_backend.problem import Vector
 
 PUSH = 1e-2  # of each size. On a bound a product has no gradient, and the barrier no value.
 RETREATS = (1.0, 1e-3, 1e-6)  # shares of the push, for a model that is not finite further in
 WILD_MULTIPLIER = 1e3  # scaled; such an estimate comes from nearly dependent rows
+MOST_BEND = 0.75  # of sᵀBs. A step to a parabola's minimum shows 0.5, and one across periods 1.
+STIFFENING, STIFFEST = 8.0, 1e8  # of the guess; beyond the latter, the bend is noise
 
 
 def enter(parts: NewtonParts, start: Candidate, caution: float) -> Interior:
@@ -61,6 +64,20 @@ def fit_multipliers(parts: NewtonParts, point: Interior) -> Vector:
             if _is_tame(multipliers, scales):
                 return multipliers
     return np.zeros(point.slacks.size)
+
+
+def opening_shift(parts: NewtonParts, point: Interior, direction: Direction, shift: float) -> float:
+    """A larger μ if curvature is only guessed and the step would leave its basin, or else 0."""
+    if not parts.system.hessians.is_first_guess or shift > STIFFEST:
+        return 0.0
+    origin, scales, multipliers = point.sample, parts.scales, point.multipliers
+    trial = parts.limits.trial(point, direction, longest_step(point.gaps, direction.gaps, PUSH))
+    step, change = trial.sample.x - origin.x, trial.sample.values - origin.values
+    rise = trial.sample.objective.value - origin.objective.value + dot(multipliers, change)
+    bend = rise - dot(point.gradient(), step) - scales.rounding(origin, multipliers)
+    relative = step / scales.sizes(origin.x)
+    modelled = (1 + shift) * scales.objective * dot(relative, relative)
+    return STIFFENING * (1 + shift) if MOST_BEND * modelled < bend < np.inf else 0.0
 
 
 def _is_tame(multipliers: Vector, scales: Scales) -> bool:

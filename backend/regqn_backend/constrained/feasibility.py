@@ -14,6 +14,8 @@ from regqn_backend.problem import Vector
 
 FLAT = 1e-3  # below this slope of the scaled violation, a search that stalls is at a minimum
 RESOLUTION = 1e-12  # a scaled violation below this may be rounding alone
+ALIKE, FALLEN = 0.9, 0.1  # ratios of two violations
+CLEAR = 1e-2  # a scaled violation; below it, a crawl may be due to ill-conditioning alone
 NUDGE = 1e-2  # of each variable's size: enough to leave a saddle point or a kink
 
 
@@ -26,6 +28,7 @@ class Verdict(NamedTuple):
     point: Candidate
     feasible: bool  # to the tolerance or to rounding
     stationary: bool  # if neither, something else has stopped the search
+    repeated: bool = False  # one from far above has crawled down to the same violation
 
 
 Seeking: TypeAlias = Generator[Candidate, None, Verdict]
@@ -63,8 +66,12 @@ class FeasibilitySearch:
             x = beside(origin, self._model.box, way, self._method.scales.sizes(origin))
             if not np.array_equal(x, origin) and (sample := self._model.evaluate(x)).is_usable():
                 other = yield from self.descend(sample)
-                lower = other.point.violation < 0.9 * best.point.violation
-                best = other if other.feasible or (other.stationary and lower) else best
+                ours, theirs = best.point.violation, other.point.violation
+                if other.feasible or (other.stationary and theirs < ALIKE * ours):
+                    best = other
+                elif ALIKE * ours < theirs < min(ours / ALIKE, FALLEN * largest(sample.violations)):
+                    is_clear = self._method.scales.violation(best.point.sample) > CLEAR
+                    best = best._replace(repeated=is_clear)
         return best
 
     def descend(self, start: Sample) -> Seeking:

@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from regqn_backend.constrained.central_path import CentralPath, Residuals
-from regqn_backend.constrained.entry import fit_multipliers
+from regqn_backend.constrained.entry import fit_multipliers, opening_shift
 from regqn_backend.constrained.filter import TINY_STEP, Accepted, FilterSearch
 from regqn_backend.constrained.interior import BarrierNewton, Interior
 from regqn_backend.constrained.newton_parts import NewtonParts
@@ -78,13 +78,17 @@ def _step(
     newton = BarrierNewton(limits, parts.system, point)
     push = barrier * limits.barrier_gradient(point.gaps) if barrier else 0 * limits.moving
     gradient = residuals.gradient + push
-    if not newton.factor():
-        return None
-    direction = newton.first_direction(
-        gradient, barrier, residuals.violation, UNNOTICED * path.level
-    )
-    if direction is None:
-        return None
+    shift = 0.0
+    while True:
+        if not newton.factor(shift):
+            return None
+        direction = newton.first_direction(
+            gradient, barrier, residuals.violation, UNNOTICED * path.level
+        )
+        if direction is None:
+            return None
+        if not (shift := opening_shift(parts, point, direction, shift)):
+            break
     slope = dot(push, direction.z) + dot(
         point.sample.objective.gradient, direction.z[: limits.size]
     )

@@ -50,6 +50,11 @@ class Hessians:
     def can_measure(self) -> bool:
         return self._known.has_matrix or self._review() is not None
 
+    @property
+    def is_first_guess(self) -> bool:
+        """Whether the latest Hessian is the first from pairs, of which there are none yet."""
+        return self._steps_with_pairs == 1 and self._meter is None and not self._store().gamma
+
     def at(self, sample: Sample, multipliers: Vector, scales: Scales) -> Hessian:
         upper = self._measure(sample, multipliers, scales)
         self.latest = Hessian(upper) if upper else self._from_pairs(sample, multipliers, scales)

@@ -22,6 +22,7 @@ from regqn_backend.run.stopping import STRICT
 
 CREDIBLE_TERMS, CREDIBLE_GROWTH = 2e9, 1e6  # their rounding is 5e-5, or 2e-8 of the first terms
 DUST = 1e-8  # times the relative tolerance, this is a few units of rounding
+NO_SIZE = 1e-12  # the regularization alone moves a variable this far
 ROUNDED_GAP = 1e-13  # of a row's scale: so near its limit, it is active whatever the tolerances
 
 
@@ -122,7 +123,10 @@ class Judge:
         """Far enough out, rounding would excuse any violation. So the start limits the terms."""
         terms = self._terms_at(sample, sizes)
         if self._model.has_jacobian and (sample.violations > STRICT.relative * terms).any():
-            terms = self._terms_at(sample, np.maximum(sizes, _dust(sample, terms)))
+            # A run that has never left 0 has no larger terms, and its first guess of a size was 1.
+            is_at_zero = not self._start.x.any() and largest(sizes) < NO_SIZE
+            dust = DUST if is_at_zero else _dust(sample, terms)
+            terms = self._terms_at(sample, np.maximum(sizes, dust))
         if largest(terms) <= CREDIBLE_TERMS:
             return terms
         start = self._start

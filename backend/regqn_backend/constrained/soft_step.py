@@ -23,11 +23,8 @@ from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import Stride
 
 KEEP = 0.01  # of each gap and each dual, in one step
-ARMIJO, POOR, GOOD = (
-    1e-4,
-    0.15,
-    0.35,
-)  # shares of the slope; on a quadratic, Newton's step gains half
+# Shares of the slope. On a quadratic, Newton's step gains half.
+ARMIJO, POOR, GOOD = 1e-4, 0.15, 0.35
 FIRST_DAMPING, LEAST_DAMPING = 1e-4, 1e-8  # the least is where a poor step starts raising it from
 RELIEF, TIGHTENING, MOST_TIGHTENING = 5.0, 2.0, 1e3  # factors on the damping
 ROOMY, CRAMPED = 0.6, 0.2  # a step that the limits cut far down was too long to begin with
