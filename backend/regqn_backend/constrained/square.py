@@ -6,12 +6,12 @@ It factors J itself, whose condition number the KKT matrix would square, and it 
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg import lapack
 
 from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.sampling import Model, Sample
 from regqn_backend.evaluation.box import Box
+from regqn_backend.linear.routines import lapack
 from regqn_backend.linear.symmetric import ALWAYS_AFFORDABLE, ALWAYS_DENSE
 from regqn_backend.linear.vectors import EPSILON, TINY, all_finite, largest, norm
 from regqn_backend.problem import Vector

@@ -3,9 +3,9 @@
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from regqn_backend.curvature.metrics import Metric, blocked_gram, row_gram
+from regqn_backend.linear.routines import blas, lapack
 from regqn_backend.linear.vectors import all_finite, dot
 from regqn_backend.problem import Mask, Matrix, Vector
 

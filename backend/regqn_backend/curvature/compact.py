@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from regqn_backend.curvature.pairs import PairStore
+from regqn_backend.linear.routines import blas, lapack
 from regqn_backend.linear.vectors import norm
 from regqn_backend.problem import Indices, Matrix, Vector
 

@@ -1,8 +1,9 @@
 """A basis of stored vectors with an inverse Hessian on it (Buhmann and Siegel, sections 2, 4)."""
 
 import numpy as np
-from scipy.linalg import blas, qr_insert, qr_update
+import scipy  # which imports `scipy.linalg` at its first use
 
+from regqn_backend.linear.routines import blas
 from regqn_backend.linear.vectors import add_rows, allocate_rows, row_products
 from regqn_backend.problem import Matrix, Vector
 
@@ -69,7 +70,7 @@ class Span:
         Returns the vector's coordinates in the rotated basis.
         """
         rank = self.rank
-        rotation, factor = qr_insert(
+        rotation, factor = scipy.linalg.qr_insert(
             np.eye(rank + 1),
             _bordered(self.factor)[:, :-1],
             coordinates / length,
@@ -88,7 +89,7 @@ class Span:
         """Step 2a of Algorithm 7, for a vector in the span. Returns the rotation Y."""
         identity = np.eye(self.rank)
         difference = coordinates / length - self.factor[:, 0]
-        rotation, factor = qr_update(
+        rotation, factor = scipy.linalg.qr_update(
             identity, self.factor, difference, identity[0], check_finite=False
         )
         self._rotate(rotation, factor)

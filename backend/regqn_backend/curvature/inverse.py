@@ -8,9 +8,9 @@ does not allow.
 import math
 
 import numpy as np
-from scipy.linalg.blas import dgemm, dtrsv
 
 from regqn_backend.curvature.metrics import Metric
+from regqn_backend.linear.routines import blas
 from regqn_backend.linear.vectors import (
     add_multiple,
     add_rows,
@@ -110,7 +110,7 @@ class InverseBfgs:
                 self._gram = metric.gram(steps)[slots][:, slots]
             shift = (mu * gamma) * self._gram
             triangle = triangle + shift
-        alpha = dtrsv(triangle, products(steps, vector)[slots])
+        alpha = blas.dtrsv(triangle, products(steps, vector)[slots])
         add_rows(vector, changes, alpha[ages], -1.0)
         remainder = triangle.diagonal() * alpha
         if mu:
@@ -120,7 +120,7 @@ class InverseBfgs:
         if mu:
             add_rows(vector, steps, alpha[ages], -mu * gamma)
         remainder += products(changes, scale(-initial, vector))[slots]
-        beta = dtrsv(triangle, remainder, 1, 0, 0, 1)  # with Rᵀ
+        beta = blas.dtrsv(triangle, remainder, 1, 0, 0, 1)  # with Rᵀ
         add_rows(vector, steps, beta[ages], -1.0)
 
     @property
@@ -141,7 +141,7 @@ class InverseBfgs:
             self._changes.T,
             self._cycle[: self.count][self._slots],
         )
-        overlaps = dgemm(1.0, steps[variables], changes[variables], trans_a=1)
+        overlaps = blas.dgemm(1.0, steps[variables], changes[variables], trans_a=1)
         steps[variables] = changes[variables] = 0
         triangle = self._triangle
         triangle -= overlaps[slots[:, None], slots]

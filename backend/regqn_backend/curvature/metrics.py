@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import blas
 
+from regqn_backend.linear.routines import blas
 from regqn_backend.problem import Matrix, Vector
 
 BLOCK = 4096  # columns at a time, so that no temporary is as large as the store

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from regqn_backend.curvature.compact import Formula
 from regqn_backend.curvature.pairs import PairStore
+from regqn_backend.linear.routines import blas, lapack
 from regqn_backend.problem import Matrix, Vector
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
+from regqn_backend.linear.routines import blas, lapack
 from regqn_backend.linear.vectors import all_finite, dot, norm
 from regqn_backend.problem import Indices, Matrix, Vector
 

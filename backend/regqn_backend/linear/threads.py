@@ -7,8 +7,9 @@ On a busy machine each such call then waits milliseconds for a core.
 import threading
 from typing import Any
 
-import scipy.linalg  # noqa: F401 (loads SciPy's BLAS, so that it is found below)
 from threadpoolctl import ThreadpoolController
+
+import regqn_backend.linear.routines  # noqa: F401 (loads the BLAS, so that it is found below)
 
 THREADS_PAY_FROM = 1_000_000  # variables; a pass over the store then outlasts the wait
 

@@ -5,9 +5,9 @@ import os
 from functools import cache
 
 import numpy as np
-from scipy.linalg import blas
 
 from regqn_backend.errors import InputError
+from regqn_backend.linear.routines import blas
 from regqn_backend.problem import Matrix, Vector
 
 EPSILON = float(np.finfo(float).eps)

@@ -1,10 +1,10 @@
 """Bounds for a step that knows none: it moves the free variables, and the trial is projected."""
 
 import numpy as np
-from scipy.linalg import blas
 
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.routines import blas
 from regqn_backend.linear.vectors import dot, norm
 from regqn_backend.loop import Proposal, Step
 from regqn_backend.problem import Indices, Mask
