@@ -8,7 +8,7 @@ import numpy as np
 from regqn_backend.constrained.kkt import HUGE
 from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.linear.vectors import largest, norm
+from regqn_backend.linear.vectors import all_finite, largest, norm
 from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import Stride
 
@@ -91,23 +91,25 @@ def _solve_quadratic(
     below, above = limits.lower - z, limits.upper - z
     known = estimates is origin.multipliers
     gradient = origin.gradient if known else sample.lagrangian_gradient(estimates)
-    fewest, setbacks = z.size + 1, 0
-    for _ in range(MAX_GUESSES + patience):
+    fewest, setbacks, is_rough = z.size + 1, 0, False
+    for _ in range(MAX_GUESSES + patience + 1):
         active = sides != 0
         unknown = active != limits.is_variable  # a free variable's step, an active row's multiplier
-        if not is_factored:
-            huge = HUGE * ~unknown
-            if not system.factor(huge[:size], huge[size:]):
-                return None
-            system.face = sample.x, sides
-        is_factored = False
+        huge = HUGE * ~unknown
+        if not (is_factored or is_rough or system.factor(huge[:size], huge[size:])):
+            return None
         # The move is the step and then the multipliers' change, of which the sides fix some.
         targets = np.where(sides > 0, above, np.where(active, below, 0.0))
         move = np.concatenate([targets[:size], estimates * (unknown[size:] - 1.0)])
         targets[:size] = -gradient
         right = (targets - system.times(move)) * unknown
-        solution = system.solve_first(right, largest(right[size:] / scales.rows))
-        if solution is None:
+        solution: Vector | None
+        if is_rough:
+            solution = system.guess(huge[:size], huge[size:], right)
+        else:
+            solution = system.solve_first(right, largest(right[size:] / scales.rows))
+            system.face = system.face or (sample.x, sides)
+        if solution is None or not all_finite(solution):
             return None
         move += solution * unknown
         step, multipliers = move[:size], estimates + move[size:]
@@ -121,9 +123,13 @@ def _solve_quadratic(
         excess = np.maximum(image - above, below - image) / scales.both
         crossed, released = (excess > SLACK) > active, forces < -ROUNDED_FORCE * scales.objective
         changes = int(np.count_nonzero(crossed | released))
+        if not changes and is_rough:
+            is_rough, is_factored = False, system.confirms_guess()
+            continue
         if not changes:
             is_strict = not np.count_nonzero(active & (forces <= WEAK * scales.objective))
             return Answer(step, multipliers * (forces[size:] > 0), sides, is_strict)
+        is_rough, is_factored = not system.shift, False
         setbacks += changes >= fewest
         if setbacks > patience:
             break

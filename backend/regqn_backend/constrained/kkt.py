@@ -117,6 +117,20 @@ class KktSystem:
                 shift *= GROWTH if self._needed else FIRST_GROWTH
         return False
 
+    def guess(self, stiffness: Vector, softness: Vector, right: Vector) -> Vector:
+        """After `factor`: a rough solution for another Σ and softness, with the same μ and δ."""
+        self._model.evaluator.check_time()
+        self._diagonal = np.concatenate([stiffness + self.hessian.diagonal, -softness])
+        self._factors.refactor(self._regularization + self._diagonal)
+        self.face = None
+        return self._factors.solve_roughly(right)
+
+    def confirms_guess(self) -> bool:
+        """Whether the factors that `guess` has left are those that `factor` would have made."""
+        rows = self._diagonal.size - self._size
+        is_plain = self._regularized == (self._scales, 0.0, self._delta)
+        return is_plain and self._factors.negatives() == rows
+
     def _stabilize(self) -> bool:
         return self._factors.stabilize(np.where(np.arange(self._diagonal.size) < self._size, 1, -1))
 

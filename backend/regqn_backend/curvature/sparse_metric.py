@@ -74,7 +74,7 @@ class SparseMetric:
         return upper, upper.T
 
     def solve(self, vector: Vector) -> None:
-        vector[:] = self._analysis.factors.solve_definite(vector)
+        vector[:] = self._analysis.factors.solve_roughly(vector)
 
     def times(self, vector: Vector) -> Vector:
         upper, lower = self._triangles
@@ -87,7 +87,7 @@ class SparseMetric:
         return None
 
     def squared_norms(self, step: Vector, change: Vector) -> tuple[float, float]:
-        dual = dot(change, self._analysis.factors.solve_definite(change))
+        dual = dot(change, self._analysis.factors.solve_roughly(change))
         return 2 * dot(step, self._triangles[0] @ step) + dot(step, self._main * step), dual
 
     def save(self) -> Triangle:

@@ -60,14 +60,22 @@ class Factors(ABC):
         """
 
     @abstractmethod
+    def refactor(self, diagonal: Vector) -> None:
+        """With another diagonal, and without the cost of counting."""
+
+    @abstractmethod
+    def negatives(self) -> int | None:
+        """As `factor` returns it."""
+
+    @abstractmethod
     def times(self, vector: Vector) -> Vector:
         """With the latest entries and low-rank part, but without the diagonal that was added."""
 
     @abstractmethod
     def solve(self, right: Vector) -> Vector: ...
 
-    def solve_definite(self, right: Vector) -> Vector:
-        """For a positive definite matrix without a low-rank part, which needs no refinement."""
+    def solve_roughly(self, right: Vector) -> Vector:
+        """Without refinement, which a guess or a positive definite matrix does not need."""
         return self.solve(right)
 
 
@@ -109,11 +117,17 @@ class DenseFactors(Factors):
             matrix[:order, :order] += (vectors.T * low_rank.signs) @ vectors
         if scale is not self._scale:
             self._scale, self._weights = scale, scale[:, None] * scale
-        matrix = matrix * self._weights
-        matrix.reshape(-1)[:: size + 1] += diagonal * self._weights.diagonal()
-        self._factors, self._pivots, failed = lapack.dsytrf(matrix.T, 1, self._work_space, 1)
+        self.refactor(diagonal)
+        return self.negatives()
+
+    def refactor(self, diagonal: Vector) -> None:
+        matrix = self._matrix * self._weights
+        matrix.reshape(-1)[:: self._size + 1] += diagonal * self._weights.diagonal()
+        self._factors, self._pivots, self._failed = lapack.dsytrf(matrix.T, 1, self._work_space, 1)
+
+    def negatives(self) -> int | None:
         pivots = self._factors.diagonal()
-        if failed or not all_finite(pivots):
+        if self._failed or not all_finite(pivots):
             return None
         # A pivot of order two, which LAPACK marks by negative indices, has one value of each sign.
         paired = self._pivots < 0
@@ -176,45 +190,51 @@ class SparseFactors(Factors):
         data = self._upper.data
         data[self._diagonal_places] = 0
         data[self._places] = entries
-        support = self._support
-        data[self._diagonal_places] += (
-            diagonal if support is None else diagonal + support / scale**2
-        )
+        self._own_diagonal = data.take(self._diagonal_places)
+        if self._support is not None:
+            self._own_diagonal += self._support / scale**2
         self._whole.data = entries.take(self._sources)
-        self._diagonal, self._scale, self._low_rank = diagonal, scale, low_rank
-        self._is_pivoted = False
+        self._scale, self._low_rank = scale, low_rank
+        self.refactor(diagonal)
+        return self.negatives()
+
+    def refactor(self, diagonal: Vector) -> None:
+        self._upper.data[self._diagonal_places] = self._own_diagonal + diagonal
         self._ldl.update(self._upper, upper=True)
+        self._diagonal, self._is_pivoted = diagonal, False
+        self._rough: Solver | None = None
+
+    def negatives(self) -> int | None:
         pivots = self._ldl.factors()[1]
         if np.count_nonzero(pivots) < pivots.size or not all_finite(pivots):
             return None
-        self._rough: Solver | None = None
         return int(np.count_nonzero(pivots < 0))
 
     def solve(self, right: Vector) -> Vector:
-        if self._rough is None:
-            self._rough = self._with_low_rank(self._ldl.solve)
-        solution, error = self._refined(self._rough, right)
+        solution, error = self._refined(right)
         if error <= USABLE or self._is_pivoted:
             return solution
         self._is_pivoted = True
         if (pivoted := self._pivoted()) is None:
             return solution
         self._rough = self._with_low_rank(pivoted)
-        return self._refined(self._rough, right)[0]
+        return self._refined(right)[0]
 
-    def solve_definite(self, right: Vector) -> Vector:
-        return self._ldl.solve(right)
+    def solve_roughly(self, right: Vector) -> Vector:
+        if self._rough is None:
+            self._rough = self._with_low_rank(self._ldl.solve)
+        return self._rough(right)
 
-    def _refined(self, rough: Solver, right: Vector) -> tuple[Vector, float]:
+    def _refined(self, right: Vector) -> tuple[Vector, float]:
         """The solution, and its residual beside the sizes of the right side and the solution."""
-        scale, solution = self._scale, rough(right)
+        scale, solution = self._scale, self.solve_roughly(right)
         size = norm(scale * right)
         size += min(size / USABLE, norm(solution / scale))
         residual = scale * (right - self._apply(solution))
         error, earlier = norm(residual), list[tuple[Vector, Vector]]()
         # By conjugate residuals, which also succeed where a few directions make plain ones diverge.
         while error > ACCURATE * size and len(earlier) < MAX_REFINEMENTS:
-            move = rough(residual / scale)
+            move = self.solve_roughly(residual / scale)
             image = scale * self._apply(move)
             for old_move, old_image in earlier:
                 overlap = dot(old_image, image)

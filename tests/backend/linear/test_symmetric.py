@@ -136,7 +136,7 @@ def test_a_singular_or_undefined_matrix_is_reported_after_a_sound_one(kind, corn
     assert factors.factor(sound, *rest) == 0
     assert factors.factor(np.array([1, 1, corner]), *rest) is None
     assert factors.factor(sound, *rest) == 0
-    assert factors.solve_definite(np.array([2.0, 4])) == pytest.approx([1, 1])
+    assert factors.solve_roughly(np.array([2.0, 4])) == pytest.approx([1, 1])
 
 
 @both_kinds
