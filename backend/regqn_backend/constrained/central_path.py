@@ -13,7 +13,7 @@ from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.interior import Interior, Limits
 from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.linear.vectors import absolute_sum, dot, largest
+from regqn_backend.linear.vectors import largest
 from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import Stride
 
@@ -21,8 +21,8 @@ FIRST_BARRIER, LEAST_BARRIER = 0.1, 1e-18
 CUT, POWER = 0.2, 1.5
 # Times the parameter: an error at which it falls. After a whole step, the next will do the rest.
 CENTRED, NEARLY_CENTRED = 10.0, 100.0
-LARGE_MULTIPLIER = 100.0  # beyond this mean, errors count in proportion to the multipliers
 ACTIVE_SET_FROM = 0.1  # the scaled duality gap; at a larger one, a guess is mostly wrong
+LEAST_BY_RESCALING = 1e-6  # an objective that has grown steeper is no nearer to the end
 RESCALING_TRAVEL = 0.3  # in the variables' sizes: the scales hardly drift over a shorter way
 
 
@@ -30,7 +30,6 @@ class Residuals(NamedTuple):
     gradient: Vector  # of the Lagrangian in z, without the limits' duals
     dual: float  # this and the next are scaled
     violation: float
-    allowance: float  # for large multipliers
 
 
 class CentralPath:
@@ -54,26 +53,21 @@ class CentralPath:
     def residuals(self, point: Interior) -> Residuals:
         limits, scales = self._parts.limits, self._parts.scales
         total = gradient = np.concatenate([point.gradient(), -point.multipliers])
-        mean = absolute_sum(point.multipliers * scales.rows)
         if limits.count:
             total = gradient + limits.gather(limits.sides * point.duals)
-            mean += dot(point.duals, scales.both.take(limits.owners))
-        mean /= (limits.count + scales.rows.size) * scales.objective
-        allowance = max(1.0, mean / LARGE_MULTIPLIER)
-        dual = largest(total * limits.moving * scales.both) / scales.objective / allowance
-        return Residuals(gradient, dual, largest(point.residuals / scales.rows), allowance)
+        dual = largest(total * limits.moving * scales.both) / scales.objective
+        return Residuals(gradient, dual, largest(point.residuals / scales.rows))
 
-    def spread(self, point: Interior, residuals: Residuals) -> float:
+    def spread(self, point: Interior) -> float:
         """The scaled error in gaps × duals = barrier."""
-        error = largest(point.gaps * point.duals - self.barrier)
-        return error / self._parts.scales.objective / residuals.allowance
+        return largest(point.gaps * point.duals - self.barrier) / self._parts.scales.objective
 
     def is_centred(self, point: Interior, residuals: Residuals) -> bool:
         allowed = self._centred * (level := self.level)
         return (
             level > LEAST_BARRIER
             and max(residuals.dual, residuals.violation) <= allowed
-            and self.spread(point, residuals) <= allowed
+            and self.spread(point) <= allowed
         )
 
     def advance(self, point: Interior, residuals: Residuals) -> Iterator[Candidate]:
@@ -111,10 +105,11 @@ class CentralPath:
         self._travel += travel
         if self._travel < RESCALING_TRAVEL:
             return False
-        self._travel = 0.0
+        self._travel, least = 0.0, min(self.level, LEAST_BY_RESCALING)
         if not self._parts.follow(point.sample):
             return False
-        self.barrier = min(self.barrier, FIRST_BARRIER * self._parts.scales.objective)
+        level = min(max(self.level, least), FIRST_BARRIER)
+        self.barrier = level * self._parts.scales.objective
         return True
 
 

@@ -9,6 +9,7 @@ from regqn_backend.curvature.hessian import Hessian
 from regqn_backend.curvature.known import KnownHessian
 from regqn_backend.curvature.measured import HessianMeter, difference_moves
 from regqn_backend.linear.sparse import Sparse
+from regqn_backend.linear.vectors import largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Matrix, SecondOrder, Vector
 from regqn_backend.warm_start import WarmStart
@@ -19,6 +20,7 @@ SMALL_MODEL_MEMORY = 30
 # Pairs take several times as many iterations, each with a Jacobian and a solve for every vector.
 FEW_COLOURS = 40
 FREE_OPERATIONS = 1e6  # sweeps that take no longer than the Python of those iterations
+NEAR = 1.0  # in sizes: the order of magnitude of a Hessian holds about this far
 FIRST_REVIEW = 40  # iterations with pairs, after which twice the colours are worth it, and so on
 
 
@@ -45,6 +47,7 @@ class Hessians:
         self._steps_with_pairs, self._next_review = 0, 0
         self._meter: HessianMeter | None = None
         self.latest: Hessian | None = None
+        self._measured_at: tuple[Vector, Vector] | None = None  # its x and multipliers
 
     @property
     def can_measure(self) -> bool:
@@ -58,7 +61,15 @@ class Hessians:
     def at(self, sample: Sample, multipliers: Vector, scales: Scales) -> Hessian:
         upper = self._measure(sample, multipliers, scales)
         self.latest = Hessian(upper) if upper else self._from_pairs(sample, multipliers, scales)
+        self._measured_at = (sample.x, multipliers) if upper else None
         return self.latest
+
+    def measured_near(self, x: Vector, sizes: Vector) -> tuple[Hessian, Vector] | None:
+        """The latest with its multipliers, unless it comes from pairs or from too far away."""
+        if self.latest is None or self._measured_at is None:
+            return None
+        origin, multipliers = self._measured_at
+        return (self.latest, multipliers) if largest((x - origin) / sizes) <= NEAR else None
 
     def zero(self) -> Hessian:
         """On the pattern that the next will have, so that both share an analysis."""

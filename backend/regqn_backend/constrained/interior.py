@@ -10,13 +10,11 @@ import numpy as np
 
 from regqn_backend.constrained.kkt import HUGE, KktSystem
 from regqn_backend.constrained.sampling import Model, Sample
-from regqn_backend.constrained.scaling import Scales
 from regqn_backend.linear.sparse import sum_by
 from regqn_backend.linear.vectors import EPSILON, TINY, dot
 from regqn_backend.problem import Vector
 
 DUAL_SPREAD = 1e10  # the most that a dual may differ from μ/gap, so that Σ stays near the barrier's
-DAMPING = 1e-5  # a pull toward a lone limit, without which the barrier pushes z off for ever
 
 
 @dataclass(slots=True)
@@ -46,7 +44,7 @@ class Direction(NamedTuple):
 class Limits:
     """Each finite limit of z, equalities apart, has an owner, a side (1 if upper) and a value."""
 
-    def __init__(self, model: Model, scales: Scales) -> None:
+    def __init__(self, model: Model) -> None:
         self._model = model
         self.size = len(model.box.lower)
         self.lower = lower = np.concatenate([model.box.lower, model.lower])
@@ -61,7 +59,6 @@ class Limits:
         self.sides[: below.size] = -1
         self._values = np.concatenate([lower[below], upper[above]])
         self._least_gaps = EPSILON * np.abs(self._values) + TINY
-        self._lone = DAMPING * (np.isinf(upper - lower) / scales.both)[self.owners]
         self.is_variable = np.arange(lower.size) < self.size
         self._middles = model.lower / 2 + model.upper / 2 if movable[self.size :].any() else None
         self._ones = np.ones(self.count)
@@ -109,11 +106,11 @@ class Limits:
 
     def barrier_value(self, gaps: Vector) -> float:
         """For μ = 1."""
-        return dot(self._lone, gaps) - dot(np.log(gaps), self._ones) if self.count else 0.0
+        return -dot(np.log(gaps), self._ones) if self.count else 0.0
 
     def barrier_gradient(self, gaps: Vector) -> Vector:
         """In z, for μ = 1."""
-        return self.gather(self.sides * (1 / gaps - self._lone))
+        return self.gather(self.sides / gaps)
 
     def stiffness(self, point: Interior) -> Vector:
         """Σ."""

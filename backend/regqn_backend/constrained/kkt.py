@@ -30,7 +30,6 @@ FIRST_DELTA, LEAST_DELTA, MOST_DELTA = 1e-11, 1e-24, 1e-5
 DELTA_FACTOR = 1e3
 UNMET = 0.1  # δ is in the way if it leaves more than this share of the rows' residual
 NEGLIGIBLE = 1e-13  # a scaled residual that is little more than rounding
-BENDING = 1e-9  # of the step: a residual that the next step removes in passing
 WILD_CHANGE = 1e9  # of a scaled multiplier: the linearized rows contradict each other
 TAME_CHANGE = 1e3
 
@@ -167,8 +166,6 @@ class KktSystem:
         solution = self._factors.solve(right)
         change = self._multiplier_change(solution)
         allowed = max(UNMET * residual, NEGLIGIBLE, negligible)
-        if allowed < delta * change:
-            allowed = max(allowed, BENDING * largest(solution[:size] / self._scales.variables))
         while allowed < delta * change and change < WILD_CHANGE and delta > LEAST_DELTA:
             if self.count_negatives(self.shift, delta / DELTA_FACTOR) != rows:
                 if self._stabilize():

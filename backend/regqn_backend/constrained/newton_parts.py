@@ -19,7 +19,7 @@ class NewtonParts:
     def __init__(self, model: Model, options: Options, start: Sample, scales: Scales) -> None:
         self.model = model
         self.scales = scales.tempered()
-        self.limits = Limits(model, self.scales)
+        self.limits = Limits(model)
         self.system = KktSystem(model, Hessians(model, options))
         self.judge = Judge(model, options, self.system.hessians, start)
         self.is_square = (

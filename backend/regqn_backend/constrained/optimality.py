@@ -21,6 +21,7 @@ from regqn_backend.run.iterate import Iterate, Rows, Stride
 from regqn_backend.run.stopping import STRICT
 
 CREDIBLE_TERMS, CREDIBLE_GROWTH = 2e9, 1e6  # their rounding is 5e-5, or 2e-8 of the first terms
+CREDIBLE_FORCES = 1e8  # times the objective's gradient, of which their rounding is then 2e-6
 DUST = 1e-8  # times the relative tolerance, this is a few units of rounding
 NO_SIZE = 1e-12  # the regularization alone moves a variable this far
 ROUNDED_GAP = 1e-13  # of a row's scale: so near its limit, it is active whatever the tolerances
@@ -143,22 +144,28 @@ class Judge:
     def _gradient_terms(
         self, sample: Sample, multipliers: Vector, sizes: Vector, enough: Vector
     ) -> Vector:
-        terms = np.abs(sample.objective.gradient)
-        if self._model.multiplies_by_matrix:
-            terms += sample.jacobian.magnitudes().transpose_times(np.abs(multipliers))
-        else:
-            terms += np.abs(
-                sample.transpose_product(multipliers * np.resize([1, -1], multipliers.size))
-            )
+        own, forces = np.abs(sample.objective.gradient), self._forces(sample, multipliers)
+        # Multipliers that have run wild would excuse any gradient as their rounding.
+        credible, claimed = CREDIBLE_FORCES * dot(own, sizes), dot(forces, sizes)
+        if claimed > credible:
+            multipliers, forces = credible / claimed * multipliers, credible / claimed * forces
+        terms = own + forces
         if (terms >= enough).all():
             return terms
-        hessian = self._hessians.latest
-        if hessian is not None and hessian.upper is not None:
-            return terms + hessian.terms(sizes)
+        if (known := self._hessians.measured_near(sample.x, sizes)) is not None:
+            hessian, its_multipliers = known
+            if dot(self._forces(sample, its_multipliers), sizes) <= 2 * dot(terms, sizes):
+                return terms + hessian.terms(sizes)
         self._lagrangian.multipliers = multipliers
         return terms + self._probes.estimate(
             self._lagrangian.at(sample), None, sizes, enough - terms
         )
+
+    def _forces(self, sample: Sample, multipliers: Vector) -> Vector:
+        """The sizes of the terms of Jᵀy."""
+        if self._model.multiplies_by_matrix:
+            return sample.jacobian.magnitudes().transpose_times(np.abs(multipliers))
+        return np.abs(sample.transpose_product(multipliers * np.resize([1, -1], multipliers.size)))
 
     def solution(self, candidate: Candidate) -> Solution:
         sample, box = candidate.sample, self._model.box

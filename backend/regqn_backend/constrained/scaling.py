@@ -12,8 +12,6 @@ from regqn_backend.problem import Vector
 
 STEEP = 100.0  # the slope beyond which Ipopt, too, scales a row down
 DUST = 1e-12  # what rounding leaves in place of a 0
-# If this share of the starts lie this far below their suggested sizes, small starts stand in for 0.
-STAND_IN_SHARE, ALMOST_ZERO = 0.1, 1e-4
 PROBES = 3  # directions that estimate the rows' gradients when there is no Jacobian
 PROBE_LENGTH = 1e-6
 DRIFT = 30.0  # a scale that is off by less than this factor is kept
@@ -116,12 +114,7 @@ def _suggested_units(start: Sample) -> Vector:
     np.maximum.at(most, owners, suggested)
     np.minimum.at(least, owners, suggested)
     units = np.maximum(np.minimum(least, x) / LARGE_UNIT, 1.0)
-    small = (most < SMALL_UNIT) & (most > DUST)
-    if np.count_nonzero(small):
-        stand_ins = (x > DUST) & (x < ALMOST_ZERO * least) & (least < np.inf)
-        if np.count_nonzero(stand_ins) <= STAND_IN_SHARE * x.size:
-            units[small] = most[small]
-    return units
+    return np.where((most < SMALL_UNIT) & (most > DUST), most, units)
 
 
 def _unless_given(sizes: Vector, factors: Vector) -> Vector:

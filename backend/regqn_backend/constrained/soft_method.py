@@ -18,7 +18,6 @@ HARDENING, LEAST_SOFTNESS = 30.0, 1e-14  # the softness is 1/ρ of the scaled pr
 CONTRACTION = 0.1  # of the violation from one update of λ to the next, or the rows harden
 SETTLED = 0.1  # what a step still promises, beside what new multipliers do
 MAX_SHIFT = 1e-2  # scaled: the safeguard on how far λ may move a row's limit
-WILD, FAR = 1e5, 1e-3  # scaled: such multipliers beside such a violation mean that it is stuck
 MAX_IDLE = 5  # updates in a row that bring no progress
 ROUNDING = 1e-14  # of a scaled residual
 
@@ -35,11 +34,9 @@ def soft_steps(
         if step := newton.step(point, merit, scales, error):
             yield path.report(point := step.point, step.stride)
         residuals, change = path.residuals(point), point.multipliers - centre
-        inner_error = max(residuals.dual, path.spread(point, residuals))
+        inner_error = max(residuals.dual, path.spread(point))
         error = max(inner_error, residuals.violation)
         if stagnation.has_set_in(point.sample.objective.value, error):
-            return
-        if largest(change * scales.rows) > WILD * scales.objective and residuals.violation > FAR:
             return
         mismatch = largest((point.residuals - merit.softness * change) / scales.rows)
         solved = max(inner_error, mismatch) <= max(residuals.violation, CENTRED * path.level)

@@ -50,10 +50,10 @@ class Divergence:
             self._window_end *= 2
             self._window_start, self._window_value = point.x, point.value
 
-    def check_stall(self, point: Point) -> None:
-        """Far out, rounding stops a method although the objective is as steep as ever."""
+    def check_stall(self, point: Point, optimality: float) -> None:
+        """Far out, rounding stops a method although the way on is as steep as ever."""
         fallen = point.value < -STALL_DIVERGENCE * self._scale
-        if fallen and self._box.optimality(point.x, point.gradient) > 1e-3 * self._start_gradient:
+        if fallen and optimality > 1e-3 * self._start_gradient:
             self._stop_unless_bounded(point)
 
     def _look_ahead(self, point: Point) -> None:

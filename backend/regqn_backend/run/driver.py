@@ -137,7 +137,7 @@ class Driver(Generic[AnyIterate]):
             )
             self._monitor.check_iteration_limit()
         best = self._search.best(Status.STALLED)
-        self._divergence.check_stall(best.objective)
+        self._divergence.check_stall(best.objective, best.optimality)
         return best, False
 
     def _conclude(self, point: AnyIterate) -> AnyIterate:
