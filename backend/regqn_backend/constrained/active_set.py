@@ -19,6 +19,9 @@ SLACK = 1e-13  # relative; without it, rounding makes a degenerate limit flip fo
 ROUNDED_FORCE = 1e-12  # likewise
 WEAK = 1e-7  # a limit whose scaled force is below this does not hold anything
 CONTRACTION = 0.7  # of the error: a step that leaves more shows that this is not Newton's region
+FAST = 0.3  # and one that leaves more than this may be inaccurate
+ROUGH = 1e-4  # below this scaled error, a hasty step needs refined solutions to end the run
+NEAR_END = 1e-5  # a scaled error at which the run may stop, and so needs to know the inertia
 
 Sides: TypeAlias = Vector  # of x and then the rows: −1 at the lower limit, 1 at the upper, else 0
 
@@ -31,27 +34,42 @@ class Answer(NamedTuple):
 
 
 def active_set_steps(
-    parts: NewtonParts, start: Candidate, allowance: float = CONTRACTION, patience: int = 1
+    parts: NewtonParts,
+    start: Candidate,
+    allowance: float = CONTRACTION,
+    patience: int = 1,
+    is_hasty: bool = False,
 ) -> Iterator[Candidate]:
-    """Ends when a step fails to cut the error. The first may leave `allowance` of it."""
-    scales, box, size = parts.scales, parts.model.box, parts.limits.size
-    current, error = start, start.error_in(scales)
+    """Ends when a step fails to cut the error. The first may leave `allowance` of it.
+
+    Hasty steps trust the inertia and the factors' accuracy, for as long as they converge fast.
+    """
+    system, current, error = parts.system, start, start.error_in(parts.scales)
     while error:
-        if (answer := _solve_quadratic(parts, current, error, patience)) is None:
-            return
-        x, sides = box.project(current.x + answer.step), answer.sides[:size]
-        if parts.limits.count:
-            x = np.where(sides > 0, box.upper, np.where(sides < 0, box.lower, x))
-        if not (trial := parts.model.evaluate(x)).is_usable():
-            return
-        current = parts.judge.assess(trial, answer.multipliers, Stride(norm(x - current.x), 0.0))
-        current.sides, current.is_on_limits = answer.sides.view, True
-        current.is_convex = answer.is_strict and parts.system.has_shown_convexity
-        error, allowed = current.error_in(scales), allowance * error
-        if not error < allowed:
-            return
-        yield current
-        allowance = CONTRACTION
+        answer = _solve_quadratic(parts, current, error, patience, is_hasty)
+        trial = answer and _take(parts, current, answer)
+        reached = trial.error_in(parts.scales) if trial else np.inf
+        if not (answer and trial and reached < allowance * error):
+            if not is_hasty or (answer is None and system.has_right_inertia()):
+                return
+            is_hasty = False
+            continue
+        trial.is_convex = reached <= NEAR_END and answer.is_strict and system.has_shown_convexity
+        yield trial
+        is_hasty = is_hasty and (current is start or reached < FAST * error)
+        current, error, allowance = trial, reached, CONTRACTION
+
+
+def _take(parts: NewtonParts, origin: Candidate, answer: Answer) -> Candidate | None:
+    box = parts.model.box
+    x, sides = box.project(origin.x + answer.step), answer.sides[: parts.limits.size]
+    if parts.limits.count:
+        x = np.where(sides > 0, box.upper, np.where(sides < 0, box.lower, x))
+    if not (sample := parts.model.evaluate(x)).is_usable():
+        return None
+    trial = parts.judge.assess(sample, answer.multipliers, Stride(norm(x - origin.x), 0.0))
+    trial.sides, trial.is_on_limits = answer.sides.view, True
+    return trial
 
 
 def _guess(parts: NewtonParts, point: Candidate) -> Sides:
@@ -76,7 +94,7 @@ def _factors_serve(parts: NewtonParts, point: Candidate, sides: Sides, error: fl
 
 
 def _solve_quadratic(
-    parts: NewtonParts, origin: Candidate, error: float, patience: int
+    parts: NewtonParts, origin: Candidate, error: float, patience: int, is_hasty: bool
 ) -> Answer | None:
     """The primal-dual active set method on the quadratic model.
 
@@ -91,12 +109,14 @@ def _solve_quadratic(
     below, above = limits.lower - z, limits.upper - z
     known = estimates is origin.multipliers
     gradient = origin.gradient if known else sample.lagrangian_gradient(estimates)
-    fewest, setbacks, is_rough = z.size + 1, 0, False
+    fewest, setbacks, is_rough = z.size + 1, 0, is_hasty
     for _ in range(MAX_GUESSES + patience + 1):
         active = sides != 0
         unknown = active != limits.is_variable  # a free variable's step, an active row's multiplier
         huge = HUGE * ~unknown
-        if not (is_factored or is_rough or system.factor(huge[:size], huge[size:])):
+        if is_rough and not is_factored:
+            system.guess(huge[:size], huge[size:])
+        elif not (is_factored or system.factor(huge[:size], huge[size:])):
             return None
         # The move is the step and then the multipliers' change, of which the sides fix some.
         targets = np.where(sides > 0, above, np.where(active, below, 0.0))
@@ -105,12 +125,13 @@ def _solve_quadratic(
         right = (targets - system.times(move)) * unknown
         solution: Vector | None
         if is_rough:
-            solution = system.guess(huge[:size], huge[size:], right)
+            refines = is_hasty and error < ROUGH and fewest > z.size
+            solution = system.solve(right) if refines else system.solve_roughly(right)
         else:
             solution = system.solve_first(right, largest(right[size:] / scales.rows))
-            system.face = system.face or (sample.x, sides)
         if solution is None or not all_finite(solution):
             return None
+        system.face = system.face or (sample.x, sides)
         move += solution * unknown
         step, multipliers = move[:size], estimates + move[size:]
         if not limits.count:
@@ -123,8 +144,8 @@ def _solve_quadratic(
         excess = np.maximum(image - above, below - image) / scales.both
         crossed, released = (excess > SLACK) > active, forces < -ROUNDED_FORCE * scales.objective
         changes = int(np.count_nonzero(crossed | released))
-        if not changes and is_rough:
-            is_rough, is_factored = False, system.confirms_guess()
+        if not changes and is_rough and not is_hasty:
+            is_rough, is_factored = False, system.has_right_inertia()
             continue
         if not changes:
             is_strict = not np.count_nonzero(active & (forces <= WEAK * scales.objective))
@@ -136,5 +157,5 @@ def _solve_quadratic(
         if setbacks:  # holding all that have crossed can ask more than the variables can give
             crossed &= excess >= excess.max(where=crossed, initial=0.0)
         fewest = min(fewest, changes)
-        sides = np.where(crossed, np.where(image > above, 1.0, -1.0), sides * ~released)
+        sides = np.where(crossed, np.sign(image - below), sides * ~released)
     return None

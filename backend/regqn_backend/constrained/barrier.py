@@ -45,7 +45,7 @@ class BarrierMethod:
         if self._parts.is_square:
             return self._square_steps(start.sample)
         if start.estimates.any():
-            return active_set_steps(self._parts, start, WARM_ALLOWANCE, WARM_PATIENCE)
+            return active_set_steps(self._parts, start, WARM_ALLOWANCE, WARM_PATIENCE, True)
         return iter(())
 
     def _square_steps(self, start: Sample) -> Iterator[Candidate]:

@@ -49,12 +49,13 @@ class KktSystem:
         self._unevenness = 1 + np.arange(size) * GOLDEN_RATIO % 1 / 4
         self._factors: Factors = DenseFactors(_NO_ENTRIES, _NO_ENTRIES, 0)  # until the first `load`
         self._regularized: tuple[Scales, float, float] | None = None  # for `_regularization`
+        self._negatives: int | None = None  # of the latest factors, once they have been counted
         self.restart()
 
     @property
     def has_shown_convexity(self) -> bool:
         """Whether the latest factors prove the true Hessian positive definite along the rows."""
-        return not self.shift and self.hessian.upper is not None
+        return not self.shift and self.hessian.upper is not None and self.has_right_inertia()
 
     def restart(self) -> None:
         """Forgets what a stall may have spoilt."""
@@ -87,6 +88,7 @@ class KktSystem:
         self._entries = (
             np.concatenate([upper.values, jacobian.values]) if upper else jacobian.values
         )
+        factors.load(self._entries, scales.balance, hessian.low_rank)
         return hessian
 
     def factor(self, stiffness: Vector, softness: Vector, least_shift: float = 0.0) -> bool:
@@ -116,24 +118,29 @@ class KktSystem:
                 shift *= GROWTH if self._needed else FIRST_GROWTH
         return False
 
-    def guess(self, stiffness: Vector, softness: Vector, right: Vector) -> Vector:
-        """After `factor`: a rough solution for another Σ and softness, with the same μ and δ."""
-        self._model.evaluator.check_time()
+    def guess(self, stiffness: Vector, softness: Vector) -> None:
+        """Factors without a shift, and without a look at the inertia."""
         self._diagonal = np.concatenate([stiffness + self.hessian.diagonal, -softness])
-        self._factors.refactor(self._regularization + self._diagonal)
-        self.face = None
-        return self._factors.solve_roughly(right)
+        self.shift, self.face = 0.0, None
+        self._refactor(0.0, self._delta)
 
-    def confirms_guess(self) -> bool:
-        """Whether the factors that `guess` has left are those that `factor` would have made."""
-        rows = self._diagonal.size - self._size
-        is_plain = self._regularized == (self._scales, 0.0, self._delta)
-        return is_plain and self._factors.negatives() == rows
+    def has_right_inertia(self) -> bool:
+        if self._negatives is None:
+            self._negatives = self._factors.negatives()
+        return self._negatives == self._diagonal.size - self._size
 
     def _stabilize(self) -> bool:
-        return self._factors.stabilize(np.where(np.arange(self._diagonal.size) < self._size, 1, -1))
+        signs = np.where(np.arange(self._diagonal.size) < self._size, 1, -1)
+        if is_changed := self._factors.stabilize(signs):
+            self._factors.load(self._entries, self._scales.balance, self.hessian.low_rank)
+        return is_changed
 
     def count_negatives(self, shift: float, delta: float) -> int | None:
+        self._refactor(shift, delta)
+        self._negatives = self._factors.negatives()
+        return self._negatives
+
+    def _refactor(self, shift: float, delta: float) -> None:
         self._model.evaluator.check_time()
         scales, size = self._scales, self._size
         if self._regularized != (scales, shift, delta):
@@ -141,10 +148,8 @@ class KktSystem:
             regularization[:size] *= LEAST_SHIFT + shift * self._unevenness
             regularization[size:] *= -delta
             self._regularized, self._regularization = (scales, shift, delta), regularization
-        regularization = self._regularization + self._diagonal
-        return self._factors.factor(
-            self._entries, regularization, self._scales.balance, self.hessian.low_rank
-        )
+        self._factors.refactor(self._regularization + self._diagonal)
+        self._negatives = None
 
     def times(self, vector: Vector) -> Vector:
         """With [[H, Jᵀ], [J, 0]] as it was last factored."""
@@ -155,6 +160,9 @@ class KktSystem:
 
     def solve(self, right: Vector) -> Vector:
         return self._factors.solve(right)
+
+    def solve_roughly(self, right: Vector) -> Vector:
+        return self._factors.solve_roughly(right)
 
     def solve_first(self, right: Vector, residual: float, negligible: float = 0.0) -> Vector | None:
         """As `solve`, but it fits δ to the rows, whose scaled residual is to be removed.

@@ -1,8 +1,10 @@
 """A run on a problem with rows: solves what is left once the simple rows are bounds."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -33,12 +35,15 @@ class ReducedRun:
         log: Log,
         callback: Callback | None,
     ) -> None:
-        self.monitor = Monitor(options, evaluator, log, callback and self._restoring(callback))
         self._problem = problem
         self._tolerance = options.constr_viol_tol
         self._bounds = bounds
         self._model = Model(bounds, evaluator, problem)
         self._options = options
+        # The monitor must not refer to this object: a cycle would hold on to the model's buffers.
+        self._restore = partial(_restore, bounds, self._model)
+        restoring = callback and partial(_call_back, callback, self._restore)
+        self.monitor = Monitor(options, evaluator, log, restoring)
 
     def run(self, warm_start: WarmStart | None) -> Outcome:
         problem, options, model, monitor = self._problem, self._options, self._model, self.monitor
@@ -65,14 +70,6 @@ class ReducedRun:
         amounts[self._model.rows] = 0
         return "constr_viol_tol" in self._options.given and amounts.max() > self._tolerance
 
-    def _restoring(self, callback: Callback) -> Callback:
-        def restoring(progress: Progress) -> bool | None:
-            reduced = progress.solution
-            progress.solution = lambda: self._restore(reduced())
-            return callback(progress)
-
-        return restoring
-
     def _start(self) -> Solution:
         x = self._bounds.box.project(self._problem.start.copy())
         point = self._model.evaluator.evaluate(x)
@@ -82,16 +79,6 @@ class ReducedRun:
             x, point.value, gradient, np.zeros_like(x), math.nan, constraint_multipliers=multipliers
         )
 
-    def _restore(self, solution: Solution) -> Solution:
-        bounds = self._bounds
-        if not (bounds.covers_all or solution.constraint_values.size):
-            # Free rows, which no run has needed.
-            values = np.full(bounds.constraints.lower.size, math.nan)
-            with suppress(StopSolve):
-                values = self._model.all_values(solution.x)
-            solution = replace(solution, constraint_values=values)
-        return bounds.restore(solution)
-
     def _worst_rows(self, solution: Solution) -> str:
         constraints, name = self._bounds.constraints, self._problem.names.constraint
         amounts = violations(solution.constraint_values, constraints.lower, constraints.upper)
@@ -100,3 +87,21 @@ class ReducedRun:
         listed = ", ".join(f"{name(int(row))} by {amounts[row]:.3g}" for row in worst)
         others = f", and {rows.size - worst.size} more" if rows.size > worst.size else ""
         return f"Violated: {listed}{others}."
+
+
+def _restore(bounds: RowBounds, model: Model, solution: Solution) -> Solution:
+    if not (bounds.covers_all or solution.constraint_values.size):
+        # Free rows, which no run has needed.
+        values = np.full(bounds.constraints.lower.size, math.nan)
+        with suppress(StopSolve):
+            values = model.all_values(solution.x)
+        solution = replace(solution, constraint_values=values)
+    return bounds.restore(solution)
+
+
+def _call_back(
+    callback: Callback, restore: Callable[[Solution], Solution], progress: Progress
+) -> bool | None:
+    reduced = progress.solution
+    progress.solution = lambda: restore(reduced())
+    return callback(progress)

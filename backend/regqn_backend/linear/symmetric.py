@@ -49,7 +49,6 @@ class Factors(ABC):
         """
         return False
 
-    @abstractmethod
     def factor(
         self, entries: Vector, diagonal: Vector, scale: Vector, low_rank: LowRank | None = None
     ) -> int | None:
@@ -58,10 +57,16 @@ class Factors(ABC):
         `diagonal` adds to the entries, and `scale` takes out the units: scale × matrix × scale.
         `low_rank` must not change the inertia.
         """
+        self.load(entries, scale, low_rank)
+        self.refactor(diagonal)
+        return self.negatives()
+
+    @abstractmethod
+    def load(self, entries: Vector, scale: Vector, low_rank: LowRank | None) -> None: ...
 
     @abstractmethod
     def refactor(self, diagonal: Vector) -> None:
-        """With another diagonal, and without the cost of counting."""
+        """What has been loaded, with this diagonal, and without the cost of counting."""
 
     @abstractmethod
     def negatives(self) -> int | None:
@@ -105,9 +110,7 @@ class DenseFactors(Factors):
         self.work = size**3 / 3 / DENSE_ADVANTAGE
         self._work_space = 64 * size if size > ALWAYS_DENSE else size  # blocks pay only then
 
-    def factor(
-        self, entries: Vector, diagonal: Vector, scale: Vector, low_rank: LowRank | None = None
-    ) -> int | None:
+    def load(self, entries: Vector, scale: Vector, low_rank: LowRank | None) -> None:
         size = self._size
         flat = np.zeros(size * size)
         flat[self._places] = entries
@@ -117,8 +120,6 @@ class DenseFactors(Factors):
             matrix[:order, :order] += (vectors.T * low_rank.signs) @ vectors
         if scale is not self._scale:
             self._scale, self._weights = scale, scale[:, None] * scale
-        self.refactor(diagonal)
-        return self.negatives()
 
     def refactor(self, diagonal: Vector) -> None:
         matrix = self._matrix * self._weights
@@ -184,9 +185,7 @@ class SparseFactors(Factors):
         self._support = self._supports.pop(0) * signs
         return True
 
-    def factor(
-        self, entries: Vector, diagonal: Vector, scale: Vector, low_rank: LowRank | None = None
-    ) -> int | None:
+    def load(self, entries: Vector, scale: Vector, low_rank: LowRank | None) -> None:
         data = self._upper.data
         data[self._diagonal_places] = 0
         data[self._places] = entries
@@ -195,8 +194,6 @@ class SparseFactors(Factors):
             self._own_diagonal += self._support / scale**2
         self._whole.data = entries.take(self._sources)
         self._scale, self._low_rank = scale, low_rank
-        self.refactor(diagonal)
-        return self.negatives()
 
     def refactor(self, diagonal: Vector) -> None:
         self._upper.data[self._diagonal_places] = self._own_diagonal + diagonal

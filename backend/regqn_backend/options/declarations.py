@@ -95,10 +95,14 @@ class Options:
         1e-6,
         "[0, inf)",
         "Success needs every entry of the projected gradient of the Lagrangian to be at most"
-        " this, in the model's units. Left unset, it tightens for an objective of tiny scale.",
+        " this, in the model's units. Left unset, each must also be small beside its own terms,"
+        " and the limit yields to rounding and noise.",
     )
     constr_viol_tol: float = _option(
-        1e-8, "[0, inf)", "Success needs every constraint to hold to this, in the model's units."
+        1e-8,
+        "[0, inf)",
+        "Success needs every constraint to hold to this, in the model's units. Left unset, it"
+        " adapts as tol does.",
     )
     dual_inf_tol: float = _option(
         math.inf, "[0, inf]", "A further, absolute limit on the gradient of the Lagrangian."
@@ -164,7 +168,9 @@ class Options:
         1e-8, "[0, inf)", "The threshold of the cautious update: a pair needs this much curvature."
     )
     probes: bool = _parameter(
-        True, "", "Measure a banded Hessian with extra gradient evaluations when progress is slow."
+        True,
+        "",
+        "Measure the Hessian with extra gradient evaluations, where counting shows that it pays.",
     )
     rounding_rule: bool = _parameter(
         False, "", "Do not judge a step by a change in the objective that may be rounding alone."

@@ -55,7 +55,7 @@ def test_a_full_line_or_hessian_forms_no_square_array(kind, name):
 
 def test_a_jacobian_too_large_to_form_is_used_by_products(monkeypatch):
     for factors in DenseFactors, SparseFactors:
-        monkeypatch.setattr(factors, "factor", lambda *_: pytest.fail("a matrix was factored"))
+        monkeypatch.setattr(factors, "refactor", lambda *_: pytest.fail("a matrix was factored"))
     x = ca.MX.sym("x", SIZE)
     nlp, levels = least_at_one(x, 0, x[::2] + x[1::2] + ca.sumsqr(x) / SIZE)
     solver = quiet_solver(nlp)

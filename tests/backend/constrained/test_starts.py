@@ -151,3 +151,23 @@ def test_a_start_beside_a_minimum_stays_in_its_basin(pose, frequency):
     result = run(pose(nlp))
     nlp.assert_optimal(result)
     assert frequency * result.solution.x == pytest.approx(0, abs=1e-5)
+
+
+@pytest.mark.parametrize("multiplier", [1e10, 1e14, 1e17])
+def test_wild_multipliers_excuse_no_gradient(multiplier):
+    """The rows are the same, so these cancel, and their rounding dwarfs the objective."""
+    x = casadi.SX.sym("x", 2)
+    nlp = {"x": x, "f": casadi.sum1(x), "g": casadi.repmat(casadi.sumsqr(x), 2)}
+    solver = casadi.nlpsol("s", "regqn", nlp, {"print_time": False, "regqn": {"print_level": 0}})
+    found = solver(x0=[1, -1], lbg=2, ubg=2, lam_g0=[multiplier, -multiplier])
+    assert solver.stats()["success"]
+    assert found["x"].full().ravel() == pytest.approx(-1)
+
+
+def test_a_warm_start_beside_a_maximum_does_not_end_there():
+    x = casadi.SX.sym("x", 2)
+    nlp = {"x": x, "f": casadi.sum1(x), "g": casadi.sumsqr(x)}
+    solver = casadi.nlpsol("s", "regqn", nlp, {"print_time": False, "regqn": {"print_level": 0}})
+    found = solver(x0=[1.01, 0.98], lbg=2, ubg=2, lam_g0=-0.5)
+    assert solver.stats()["success"]
+    assert found["x"].full().ravel() == pytest.approx(-1)

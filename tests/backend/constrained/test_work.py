@@ -1,5 +1,6 @@
 """What a run costs, by counting factorizations, analyses and evaluations."""
 
+import gc
 from collections import Counter
 from dataclasses import replace
 
@@ -24,8 +25,8 @@ def calls(monkeypatch):
 
         monkeypatch.setattr(owner, name, counted)
 
-    count(DenseFactors, "factor")
-    count(SparseFactors, "factor")
+    count(DenseFactors, "refactor")
+    count(SparseFactors, "refactor")
     count(SparseFactors, "__init__")
     return counter
 
@@ -45,7 +46,7 @@ def test_about_one_factorization_an_iteration_however_many_limits(calls, pose, b
     nlp.assert_optimal(result)
     assert np.count_nonzero(result.solution.bound_multipliers) > 10
     assert result.iterations < 50
-    assert 0 < calls["factor"] <= 1.5 * result.iterations + 5
+    assert 0 < calls["refactor"] <= 1.5 * result.iterations + 5
 
 
 def test_a_second_solve_analyses_nothing_and_repeats_the_first(calls):
@@ -96,3 +97,18 @@ def test_symbolic_derivatives_are_not_checked_by_differences():
     nlp.assert_optimal(result)
     assert result.solution.objective == pytest.approx(nlp.ipopt()["f"].item(), rel=1e-5)
     assert result.counts.constraints < start.size
+
+
+def test_a_solve_leaves_nothing_to_the_garbage_collector():
+    """Its pauses would show in a control loop."""
+    x = casadi.SX.sym("x", 2)
+    nlp = {"x": x, "f": casadi.sumsqr(x - 2), "g": x[0] * x[1]}
+    solver = casadi.nlpsol("s", "regqn", nlp, {"print_time": False, "regqn": {"print_level": 0}})
+    solver(x0=[1, 0], ubg=1)
+    gc.collect()
+    gc.disable()
+    try:
+        solver(x0=[1, 0], ubg=1)
+        assert gc.collect() == 0
+    finally:
+        gc.enable()
