@@ -52,7 +52,7 @@ def active_set_steps(
         if not (answer and trial and reached < allowance * error):
             if not is_hasty or (answer is None and system.has_right_inertia()):
                 return
-            is_hasty = False
+            is_hasty, system.face = False, None
             continue
         trial.is_convex = reached <= NEAR_END and answer.is_strict and system.has_shown_convexity
         yield trial
