@@ -1,22 +1,14 @@
 """The gradient of one scalar, from whose sweeps the Jacobian and the Hessian both come."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import casadi
 import numpy as np
 
 from regqn.casadi.buffer import Buffers
 from regqn.casadi.colouring import entries_of
-from regqn.casadi.structure import (
-    DIRECT_PATTERN,
-    Expression,
-    gradient_in,
-    row_counts,
-    row_support,
-    sampled_entries,
-)
+from regqn.casadi.structure import DIRECT_PATTERN, row_counts, row_support, sampled_entries
 from regqn_backend.problem import Indices
 
 _ENTRIES_PER_VARIABLE = 200  # a larger pattern is not even formed
@@ -28,23 +20,17 @@ _FULL_SHARE = 0.25  # of the variables, in a row that counts as full
 class Gradient:
     """A function (x, ..., p) -> (..., ∇scalar). All that it offers is built when first needed."""
 
-    def __init__(
-        self,
-        name: str,
-        inputs: Sequence[Expression],
-        scalar: Expression,
-        options: Mapping[str, Any],
-        with_value: bool = False,
-    ) -> None:
-        self._name, self._inputs, self._scalar = name, list(inputs), scalar
-        self._options = dict(options)
-        self._output = int(with_value)
+    def __init__(self, build: Callable[[], casadi.Function]) -> None:
+        self._build = build
         self._sweeps: dict[int, Buffers] = {}
 
     @cached_property
     def function(self) -> casadi.Function:
-        outputs = [*[self._scalar][: self._output], gradient_in(self._inputs[0], self._scalar)]
-        return casadi.Function(self._name, self._inputs, outputs, self._options)
+        return self._build()
+
+    @property
+    def _output(self) -> int:
+        return int(self.function.n_out()) - 1
 
     def sweeps(self, count: int = 1) -> Buffers:
         """For `count` evaluations in one call."""

@@ -11,7 +11,7 @@ from regqn.casadi.buffer import Buffers
 from regqn.casadi.gradient import Gradient
 from regqn.casadi.lagrangian import Lagrangian
 from regqn.casadi.rows import SymbolicRows
-from regqn.casadi.structure import expressions_of, gradient_in, is_arithmetic
+from regqn.casadi.structure import Expression, expressions_of, gradient_in, is_arithmetic
 from regqn_backend.problem import Names, Objective, Problem, Vector
 from regqn_backend.result import Solution
 
@@ -29,10 +29,13 @@ class SymbolicModel:
         self, oracle: casadi.Function, function_options: Mapping[str, Any] | None = None
     ) -> None:
         options = dict(function_options or {})
-        self._expressions = x, p, f, g = expressions_of(oracle)
-        objective = Gradient("nlp_grad_f", [x, p], f, options, with_value=True)
+        self._oracle, self._rows = oracle, None
+        if oracle.numel_out(1):
+            x, p, _, g = self._expressions
+            self._rows = SymbolicRows(x, p, g, options)
+        function = self._objective_function(options)
+        objective = Gradient(lambda: function)
         self._objective = objective.sweeps()
-        self._rows = SymbolicRows(x, p, g, options) if g.numel() else None
         # Differences of an integrator's or a callback's gradient would be noise.
         self._lagrangian = None
         if is_arithmetic(oracle):
@@ -82,6 +85,22 @@ class SymbolicModel:
         """CasADi's lam_p: minus the gradient of the Lagrangian in the parameters."""
         evaluate = self._parameter_gradient.bind(parameters)
         return -evaluate(solution.x, solution.constraint_multipliers)[0]
+
+    @cached_property
+    def _expressions(self) -> tuple[Expression, ...]:
+        return expressions_of(self._oracle)
+
+    def _objective_function(self, options: dict[str, Any]) -> casadi.Function:
+        """(x, p) -> (f, ∇f)"""
+        oracle = self._oracle
+        is_plain = oracle.is_a("SXFunction") and oracle.nnz_in(0) and oracle.nnz_out(0)
+        if is_plain and not (self._rows or options):
+            # The factory saves a pass over the graph, but it refuses options such as `compiler`.
+            x_name, f_name = oracle.name_in(0), oracle.name_out(0)
+            outputs = [f_name, f"densify:grad:{f_name}:{x_name}"]
+            return oracle.factory("nlp_grad_f", oracle.name_in(), outputs)
+        x, p, f, _ = self._expressions
+        return casadi.Function("nlp_grad_f", [x, p], [f, gradient_in(x, f)], options)
 
     @cached_property
     def _parameter_gradient(self) -> Buffers:

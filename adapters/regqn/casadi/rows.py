@@ -1,6 +1,6 @@
 """The constraints of a symbolic model: values, derivatives, and the rows that are bounds."""
 
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import casadi
@@ -9,7 +9,7 @@ import numpy as np
 from regqn.casadi.buffer import Buffers
 from regqn.casadi.gradient import Gradient
 from regqn.casadi.jacobian import SweptJacobian, SymbolicJacobian, affordable_jacobian
-from regqn.casadi.structure import Expression, affine_rows, row_support
+from regqn.casadi.structure import Expression, affine_rows, gradient_in, row_support
 from regqn_backend.problem import Constraints, SimpleRows, Vector
 
 
@@ -25,10 +25,7 @@ class SymbolicRows:
     ) -> None:
         self._options = function_options
         self._x, self._p, self._g = x, p, g
-        weights = type(g).sym("weights", g.numel())
-        self.gradient = Gradient(
-            "nlp_jac_g_transpose", [x, weights, p], casadi.dot(weights, g), function_options
-        )
+        self.gradient = Gradient(partial(_transpose_product, x, p, g, function_options))
         self._values = Buffers(casadi.Function("nlp_g", [x, p], [g], function_options))
         self._support = row_support(self._values.function)
         self._candidates = np.flatnonzero(self._support.most <= 1)
@@ -80,3 +77,12 @@ class SymbolicRows:
         return affordable_jacobian(
             self._x, self._p, self._g, values, self._support, gradient, self._options
         )
+
+
+def _transpose_product(
+    x: Expression, p: Expression, g: Expression, options: dict[str, Any]
+) -> casadi.Function:
+    """(x, y, p) -> Jᵀy"""
+    weights = type(g).sym("weights", g.numel())
+    product = gradient_in(x, casadi.dot(weights, g))
+    return casadi.Function("nlp_jac_g_transpose", [x, weights, p], [product], options)
