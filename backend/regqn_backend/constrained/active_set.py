@@ -9,7 +9,7 @@ from regqn_backend.constrained.kkt import HUGE
 from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.linear.vectors import all_finite, largest, norm
-from regqn_backend.problem import Vector
+from regqn_backend.problem import Mask, Vector
 from regqn_backend.run.iterate import Stride
 
 MAX_GUESSES = 8  # of the active set in one step, each a factorization
@@ -98,7 +98,8 @@ def _solve_quadratic(
 ) -> Answer | None:
     """The primal-dual active set method on the quadratic model.
 
-    It gives up after `patience` setbacks: guesses that need no fewer changes than an earlier one.
+    A setback is a guess that needs no fewer changes than an earlier one. After one, limits are
+    released singly, and after more than `patience` it gives up.
     """
     limits, system, scales, size = parts.limits, parts.system, parts.scales, parts.limits.size
     sample, estimates, sides = origin.sample, origin.estimates, _guess(parts, origin)
@@ -110,6 +111,7 @@ def _solve_quadratic(
     known = estimates is origin.multipliers
     gradient = origin.gradient if known else sample.lagrangian_gradient(estimates)
     fewest, setbacks, is_rough = z.size + 1, 0, is_hasty
+    holding = np.empty(0)  # the latest forces, of which none pulls
     for _ in range(MAX_GUESSES + patience + 1):
         active = sides != 0
         unknown = active != limits.is_variable  # a free variable's step, an active row's multiplier
@@ -154,8 +156,21 @@ def _solve_quadratic(
         setbacks += changes >= fewest
         if setbacks > patience:
             break
-        if setbacks:  # holding all that have crossed can ask more than the variables can give
-            crossed &= excess >= excess.max(where=crossed, initial=0.0)
+        if setbacks and released.any():
+            holding, released = _release_first(holding, forces, released)
+            crossed[:] = False
+        else:
+            holding = np.maximum(forces, 0.0)
         fewest = min(fewest, changes)
         sides = np.where(crossed, np.sign(image - below), sides * ~released)
     return None
+
+
+def _release_first(holding: Vector, forces: Vector, pulling: Mask) -> tuple[Vector, Mask]:
+    """Moves toward the new forces until one vanishes, as in Lawson and Hanson's NNLS.
+
+    The dual of a convex model then never falls, so the guesses cannot cycle.
+    """
+    shares = np.where(pulling, holding / (holding - forces), np.inf)
+    first = shares.min()
+    return holding + first * (forces - holding), shares <= first

@@ -19,9 +19,10 @@ from regqn_backend.run.iterate import Stride
 from regqn_backend.warm_start import WarmStart
 
 WARM_ALLOWANCE = 10.0  # the first step from a warm start may raise the error by this factor
-WARM_PATIENCE = 16  # setbacks in guessing its active set; a barrier run costs dozens of guesses
-# A start with multipliers gets a barrier in proportion to its error, or it would be pushed away.
-WARM_SHARE, WARM_CAUTION = 1e-2, 1e-3
+WARM_PATIENCE = 32  # setbacks in guessing its active set; a barrier run costs dozens of guesses
+# A start with multipliers gets a barrier in proportion to its error. A larger one would push it
+# away, and a smaller one would jam it against the limits of its old active set.
+WARM_SHARE, WARM_CAUTION = 10.0, 1e-3
 NEAR_ROOT = 1e-10  # a scaled violation: what then stops Newton's method is rounding
 MAX_MARQUARDT_STEPS = 40  # where they converge at all, they do so sooner
 NEAR, LEAST_CAUTION = 1e-3, 1e-6  # a scaled error that is worth keeping, and the least push then

@@ -49,6 +49,29 @@ def test_about_one_factorization_an_iteration_however_many_limits(calls, pose, b
     assert 0 < calls["refactor"] <= 1.5 * result.iterations + 5
 
 
+def braking(position, speed, steps=20):
+    """A cart that must stop short of a wall, with a bounded force: a convex quadratic program."""
+
+    def model(x):
+        positions, speeds, forces = casadi.vertsplit(x, steps)
+        before = casadi.vertcat(position, positions[:-1]), casadi.vertcat(speed, speeds[:-1])
+        rows = [positions - before[0] - 0.1 * speeds, speeds - before[1] - 0.1 * forces]
+        return casadi.sumsqr(positions - 2) + 0.01 * casadi.sumsqr(forces), rows
+
+    limits = np.repeat([1.0, 1.0, 2.0], steps)
+    return Nlp(model, np.zeros(3 * steps), (0, 0), (-limits, limits))
+
+
+@pytest.mark.parametrize("position", [-0.9, 0, 0.6])
+@pytest.mark.parametrize("speed", [-0.4, 0.3, 0.9])
+def test_a_warm_start_finds_another_active_set_without_a_barrier(position, speed):
+    earlier, nlp = run(braking(0, 0).symbolic()).solution, braking(position, speed)
+    nlp.start = earlier.x
+    result = run(nlp.symbolic(earlier.constraint_multipliers))
+    nlp.assert_optimal(result)
+    assert result.iterations <= 3
+
+
 def test_a_second_solve_analyses_nothing_and_repeats_the_first(calls):
     problem = oscillator(100, -0.25).symbolic()
     first = run(problem)
