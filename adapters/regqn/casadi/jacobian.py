@@ -23,9 +23,9 @@ _NONZEROS_PER_LINE = 50
 _SMALL_WORK = 50_000_000
 _WORK_DONE_ONCE = 2_000_000_000  # a constant Jacobian is evaluated once a solve
 _DIRECTIONS = 100
-# Building a scalar Jacobian takes as long as sweeping for about this many. So a long run builds it
-# after all, unless the sweeps are so few that it would be no quicker.
-_BUILD_COST = 40
+# What it costs to build a scalar Jacobian, in sweeps, as fitted to timings. It then runs in one.
+_BUILD_COST, _BUILD_COST_PER_DIRECTION = 150, 40
+_SHORT_RUN = 16  # Jacobians; a build that pays sooner is not put off
 _FEW_SWEEPS = 24
 _SWEEPS_PER_DIRECTION = 4  # beyond that, CasADi's forward mode has the better colouring
 _SWEPT_NUMBERS = 20_000_000  # in the buffers of all sweeps
@@ -63,7 +63,10 @@ class SymbolicJacobian:
 
 
 class SweptJacobian:
-    """Rows that share no variable are one product Jᵀv, so nothing more is built."""
+    """Rows that share no variable are one product Jᵀv, so nothing more is built.
+
+    Once a solve's sweeps have cost as much as a `symbolic` Jacobian would have, that takes over.
+    """
 
     def __init__(
         self,
@@ -77,18 +80,23 @@ class SweptJacobian:
         self._pattern = Pattern(rows, columns, (count, size))
         self._seeds = (colours == np.arange(colours.max() + 1)[:, None]).astype(float)
         self._places = colours[rows] * size + columns
-        self._buffers = gradient.sweeps(len(self._seeds))
+        self._gradient, self._symbolic = gradient, cache(symbolic)
         self._constant = gradient.is_constant
-        self._symbolic = cache(symbolic)
+        sweeps = len(self._seeds)
+        directions = min(sweeps, int(np.bincount(rows).max(initial=0)))
+        build = _BUILD_COST + _BUILD_COST_PER_DIRECTION * directions
+        self._patience = build / (sweeps - 1) if sweeps > 1 else math.inf
+        if self._patience < (1 if self._constant else _SHORT_RUN):
+            self._patience = 0
 
     def bind(self, parameters: Vector) -> Callable[[Vector], Sparse]:
-        sweep, calls = self._buffers.bind(parameters), itertools.count()
+        sweep = cache(lambda: self._gradient.sweeps(len(self._seeds)).bind(parameters))
         symbolic = cache(lambda: self._symbolic().bind(parameters))
-        patience = _BUILD_COST if len(self._seeds) > _FEW_SWEEPS else math.inf
+        calls = itertools.count()
 
         def jacobian(x: Vector) -> Sparse:
-            if next(calls) < patience:
-                values = sweep(x, self._seeds)[0].take(self._places)
+            if next(calls) < self._patience:
+                values = sweep()(x, self._seeds)[0].take(self._places)
                 if all_finite(values):  # or else a seed of 0 may have spread another row's infinity
                     return Sparse(self._pattern, values)
             return Sparse(self._pattern, symbolic()(x).on(self._pattern))

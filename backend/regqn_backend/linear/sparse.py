@@ -69,6 +69,8 @@ class Sparse:
     def on(self, pattern: Pattern) -> Vector:
         """The values at another pattern's entries."""
         keys = self.pattern.keys
+        if np.array_equal(keys, pattern.keys):
+            return self.values
         places = keys.searchsorted(pattern.keys)
         found = np.append(keys, -1)[places] == pattern.keys
         return np.where(found, np.append(self.values, 0.0)[places], 0.0)
