@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from regqn_backend.linear.definite import looks_positive
 from regqn_backend.linear.routines import blas, lapack
 from regqn_backend.linear.vectors import all_finite, dot, norm
 from regqn_backend.problem import Indices, Matrix, Vector
@@ -19,6 +20,8 @@ SUPPORTS = (1e-9, 1e-7)  # least pivots without units; the product of two must e
 MAX_REFINEMENTS = 10
 ACCURATE = 1e-10  # a relative residual that needs no refinement
 USABLE = 1e-6  # and one that still gives Newton's method its speed
+SUPPORTED = 1e-9  # with supports, a larger one shows that refinement cannot undo them
+MISLED = 0.1  # a relative error in a solution, after which the inertia is in doubt as well
 
 Solver: TypeAlias = Callable[[Vector], Vector]
 
@@ -177,6 +180,7 @@ class SparseFactors(Factors):
     def restart(self) -> None:
         self._supports = list(SUPPORTS)
         self._support: Vector | None = None
+        self._is_misled = False  # the supports have been seen to change a solution
 
     def stabilize(self, signs: Vector) -> bool:
         """Props up the pivots. Only the factors see that: refinement solves the true system."""
@@ -205,17 +209,38 @@ class SparseFactors(Factors):
         pivots = self._ldl.factors()[1]
         if np.count_nonzero(pivots) < pivots.size or not all_finite(pivots):
             return None
-        return int(np.count_nonzero(pivots < 0))
+        count = int(np.count_nonzero(pivots < 0))
+        if self._is_misled and self._support is not None:
+            expected = int(np.count_nonzero(self._support < 0))
+            if count > expected and self._looks_convex(pivots.size - expected):
+                return expected
+        return count
+
+    def _looks_convex(self, order: int) -> bool:
+        """Supports soften ill-conditioned rows so far that curvature across them seems to count.
+
+        The leading block of the true inverse has the inertia of the curvature along them.
+        """
+        scale, padding = self._scale[:order], np.zeros(self._scale.size - order)
+        return self._pivot() and looks_positive(
+            lambda vector: self.solve_roughly(np.append(vector / scale, padding))[:order] / scale,
+            order,
+        )
 
     def solve(self, right: Vector) -> Vector:
         solution, error = self._refined(right)
-        if error <= USABLE or self._is_pivoted:
+        is_doubtful = error > (USABLE if self._support is None else SUPPORTED)
+        if not is_doubtful or self._is_pivoted or not self._pivot():
             return solution
-        self._is_pivoted = True
-        if (pivoted := self._pivoted()) is None:
-            return solution
-        self._rough = self._with_low_rank(pivoted)
-        return self._refined(right)[0]
+        better, scale = self._refined(right)[0], self._scale
+        self._is_misled |= norm((better - solution) / scale) > MISLED * norm(better / scale)
+        return better
+
+    def _pivot(self) -> bool:
+        """Puts SuperLU's factors in the place of QDLDL's, unless the matrix is singular."""
+        if not self._is_pivoted and (pivoted := self._pivoted()):
+            self._rough, self._is_pivoted = self._with_low_rank(pivoted), True
+        return self._is_pivoted
 
     def solve_roughly(self, right: Vector) -> Vector:
         if self._rough is None:

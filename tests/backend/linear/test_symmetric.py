@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 from regqn_backend.linear.symmetric import DenseFactors, LowRank, SparseFactors, analyse
 
@@ -126,6 +127,24 @@ def test_propped_pivots_leave_the_solution_alone_and_a_restart_forgets_them():
     assert_solves(factors, matrix, accuracy=1e-9)
     factors.restart()
     assert factors.factor(*arguments) is None
+
+
+@pytest.mark.parametrize("along", [1.0, -1.0], ids=["convex", "concave"])
+def test_props_that_hide_ill_conditioned_rows_do_not_spoil_the_inertia(along):
+    """Pairs of nearly parallel rows alone hold the directions of negative curvature."""
+    gaps = np.geomspace(1e-5, 1e-4, 40)
+    jacobian = block_diag(*([[1, 1, 1], [1, 1 + gap, 1]] for gap in gaps))
+    curvatures = np.tile([1.0, -5, 1], 40)
+    curvatures[[0, 2]] = along
+    matrix = np.block([[np.diag(curvatures), jacobian.T], [jacobian, np.zeros((80, 80))]])
+    factors, entries = analysed(SparseFactors, matrix)
+    while factors.stabilize(np.repeat([1.0, -1.0], [120, 80])):
+        pass
+    arguments = entries, np.zeros(200), np.ones(200)
+    assert factors.factor(*arguments) > 100
+    assert_solves(factors, matrix, accuracy=1e-3)
+    assert negatives(matrix) == (80 if along > 0 else 81)
+    assert (factors.factor(*arguments) == 80) == (along > 0)
 
 
 @both_kinds
