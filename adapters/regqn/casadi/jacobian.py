@@ -24,7 +24,7 @@ _SMALL_WORK = 50_000_000
 _WORK_DONE_ONCE = 2_000_000_000  # a constant Jacobian is evaluated once a solve
 _DIRECTIONS = 100
 # What it costs to build a scalar Jacobian, in sweeps, as fitted to timings. It then runs in one.
-_BUILD_COST, _BUILD_COST_PER_DIRECTION = 150, 40
+_BUILD_COST, _BUILD_COST_PER_DIRECTION = 300, 20
 _SHORT_RUN = 16  # Jacobians; a build that pays sooner is not put off
 _FEW_SWEEPS = 24
 _SWEEPS_PER_DIRECTION = 4  # beyond that, CasADi's forward mode has the better colouring
@@ -66,6 +66,7 @@ class SweptJacobian:
     """Rows that share no variable are one product Jᵀv, so nothing more is built.
 
     Once a solve's sweeps have cost as much as a `symbolic` Jacobian would have, that takes over.
+    It derives each of the `blocks` of rows by itself.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class SweptJacobian:
         transpose: casadi.Sparsity,
         colours: Indices,
         symbolic: Callable[[], SymbolicJacobian],
+        blocks: list[Indices],
     ) -> None:
         size, count = transpose.shape
         columns, rows = entries_of(transpose)
@@ -82,8 +84,8 @@ class SweptJacobian:
         self._places = colours[rows] * size + columns
         self._gradient, self._symbolic = gradient, cache(symbolic)
         self._constant = gradient.is_constant
-        sweeps = len(self._seeds)
-        directions = min(sweeps, int(np.bincount(rows).max(initial=0)))
+        sweeps, widths = len(self._seeds), np.bincount(rows, minlength=count)
+        directions = sum(min(sweeps, block.size, widths[block].max()) for block in blocks)
         build = _BUILD_COST + _BUILD_COST_PER_DIRECTION * directions
         self._patience = build / (sweeps - 1) if sweeps > 1 else math.inf
         if self._patience < (1 if self._constant else _SHORT_RUN):
@@ -153,7 +155,8 @@ def affordable_jacobian(
         if np.diff(pattern.colind()).max(initial=0) <= most:
             colouring = transpose.uni_coloring(pattern, most)
             if not colouring.is_null():
-                return SweptJacobian(gradient, transpose, colours_of(colouring), symbolic)
+                parts = [rows for rows, _ in blocks]
+                return SweptJacobian(gradient, transpose, colours_of(colouring), symbolic, parts)
     if all(_is_affordable(x, p, block, support.most[rows]) for rows, block in blocks):
         return symbolic()
     return None
