@@ -1,6 +1,6 @@
-"""The barrier parameter: how near a point is to its centre, and when it falls.
+"""The barrier parameter: how near a point is to its centre, and when it falls or rises.
 
-The schedule and its constants are Wächter and Biegler's, for the scaled problem.
+The schedule of its fall is Wächter and Biegler's, for the scaled problem.
 """
 
 from collections.abc import Iterator
@@ -23,6 +23,9 @@ CUT, POWER = 0.2, 1.5
 CENTRED, NEARLY_CENTRED = 10.0, 100.0
 ACTIVE_SET_FROM = 0.1  # the scaled duality gap; at a larger one, a guess is mostly wrong
 LEAST_BY_RESCALING = 1e-6  # an objective that has grown steeper is no nearer to the end
+# So many steps in a row that the limits cut below this share show that it has fallen too soon.
+JAM, CRAMPED = 5, 0.5
+LIFT, MAX_LIFTS = 10.0, 20  # it then rises by this factor, but in the end it only falls
 RESCALING_TRAVEL = 0.3  # in the variables' sizes: the scales hardly drift over a shorter way
 
 
@@ -44,6 +47,7 @@ class CentralPath:
         self._latest: Candidate | None = None
         self._centred = CENTRED
         self._travel = 0.0
+        self._cramped_steps = self._lifts = 0
 
     @property
     def level(self) -> float:
@@ -84,6 +88,17 @@ class CentralPath:
             self.barrier *= min(CUT, self.level ** (POWER - 1))
             if not self.is_centred(point, residuals):
                 break
+
+    def lift_if_jammed(self, room: float, error: float) -> bool:
+        """Call it after each step, with the share that the limits allowed. Says if it has risen."""
+        self._cramped_steps = self._cramped_steps + 1 if room < CRAMPED else 0
+        if self._cramped_steps < JAM or self._lifts == MAX_LIFTS:
+            return False
+        if not self.level < min(FIRST_BARRIER, error / NEARLY_CENTRED):
+            return False
+        self.barrier = min(LIFT * self.level, FIRST_BARRIER) * self._parts.scales.objective
+        self._cramped_steps, self._lifts = 0, self._lifts + 1
+        return True
 
     @property
     def is_at_end(self) -> bool:

@@ -60,6 +60,8 @@ def filter_steps(parts: NewtonParts, point: Interior, caution: float) -> Iterato
         distance = norm(point.sample.x - origin.sample.x)
         yield path.report(point, Stride(distance, path.barrier, step.length, dual_length))
         tiny_steps = tiny_steps + 1 if step.reach < TINY_STEP else 0
+        if path.lift_if_jammed(1.0 if step.cuts else step.length, error):
+            search.reset(path.barrier)
         if path.follow_scales(point, step.length * step.reach):
             search.rescale(parts.scales, path.barrier)
             stagnation = Stagnation()
