@@ -121,3 +121,4 @@ class Problem:
     scaling: Scaling | None = None
     # Where solves of one model keep what does not depend on its data. Only the backend reads it.
     analyses: dict[Any, Any] | None = None
+    unused: Indices | None = None  # variables that are known to be in no row and not in f

@@ -50,14 +50,14 @@ class SymbolicJacobian:
         columns, places = entries_of(transpose.sparsity())
         rows = np.concatenate([rows for rows, _ in blocks])[places]
         self._order = np.argsort(rows, kind="stable")
-        self._pattern = Pattern(rows[self._order], columns[self._order], transpose.shape[::-1])
+        self.pattern = Pattern(rows[self._order], columns[self._order], transpose.shape[::-1])
 
     def bind(self, parameters: Vector) -> Callable[[Vector], Sparse]:
         """The Jacobian as a function of x alone."""
         evaluate = self._buffers.bind(parameters)
 
         def jacobian(x: Vector) -> Sparse:
-            return Sparse(self._pattern, evaluate(x)[0].take(self._order))
+            return Sparse(self.pattern, evaluate(x)[0].take(self._order))
 
         return _once(jacobian) if self._constant else jacobian
 
@@ -79,7 +79,7 @@ class SweptJacobian:
     ) -> None:
         size, count = transpose.shape
         columns, rows = entries_of(transpose)
-        self._pattern = Pattern(rows, columns, (count, size))
+        self.pattern = Pattern(rows, columns, (count, size))
         self._seeds = (colours == np.arange(colours.max() + 1)[:, None]).astype(float)
         self._places = colours[rows] * size + columns
         self._gradient, self._symbolic = gradient, cache(symbolic)
@@ -100,8 +100,8 @@ class SweptJacobian:
             if next(calls) < self._patience:
                 values = sweep()(x, self._seeds)[0].take(self._places)
                 if all_finite(values):  # or else a seed of 0 may have spread another row's infinity
-                    return Sparse(self._pattern, values)
-            return Sparse(self._pattern, symbolic()(x).on(self._pattern))
+                    return Sparse(self.pattern, values)
+            return Sparse(self.pattern, symbolic()(x).on(self.pattern))
 
         return _once(jacobian) if self._constant else jacobian
 

@@ -12,7 +12,7 @@ from regqn.casadi.gradient import Gradient
 from regqn.casadi.lagrangian import Lagrangian
 from regqn.casadi.rows import SymbolicRows
 from regqn.casadi.structure import Expression, expressions_of, gradient_in, is_arithmetic
-from regqn_backend.problem import Names, Objective, Problem, Vector
+from regqn_backend.problem import Indices, Names, Objective, Problem, Vector
 from regqn_backend.result import Solution
 
 _DEFAULT_NAMES = Names()
@@ -79,12 +79,23 @@ class SymbolicModel:
             is_symbolic=self._lagrangian is not None,
             second_order=self._lagrangian.second_order(parameters) if self._lagrangian else None,
             analyses=self._analyses,
+            unused=self._unused if constraints and constraints.jacobian else None,
         )
 
     def parameter_multipliers(self, solution: Solution, parameters: Vector) -> Vector:
         """CasADi's lam_p: minus the gradient of the Lagrangian in the parameters."""
         evaluate = self._parameter_gradient.bind(parameters)
         return -evaluate(solution.x, solution.constraint_multipliers)[0]
+
+    @cached_property
+    def _unused(self) -> Indices | None:
+        """Modelling libraries such as do-mpc declare many."""
+        if self._rows is None or self._lagrangian is None:
+            return None
+        if not (absent := self._rows.absent_variables()).size:
+            return absent
+        starts = np.array(self._objective.function.jac_sparsity(0, 0).colind())
+        return absent[starts[absent] == starts[absent + 1]]
 
     @cached_property
     def _expressions(self) -> tuple[Expression, ...]:

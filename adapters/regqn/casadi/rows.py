@@ -10,7 +10,7 @@ from regqn.casadi.buffer import Buffers
 from regqn.casadi.gradient import Gradient
 from regqn.casadi.jacobian import SweptJacobian, SymbolicJacobian, affordable_jacobian
 from regqn.casadi.structure import Expression, affine_rows, gradient_in, row_support
-from regqn_backend.problem import Constraints, SimpleRows, Vector
+from regqn_backend.problem import Constraints, Indices, SimpleRows, Vector
 
 
 class SymbolicRows:
@@ -48,6 +48,12 @@ class SymbolicRows:
             simple=simple,
             multipliers=multipliers,
         )
+
+    def absent_variables(self) -> Indices:
+        """Those in no row. Call it only if the constraints have a Jacobian."""
+        assert self._jacobian is not None
+        uses = np.bincount(self._jacobian.pattern.columns, minlength=self._x.numel())
+        return np.flatnonzero(uses == 0)
 
     def _simple_rows(self, parameters: Vector) -> SimpleRows | None:
         if not self._candidates.size:

@@ -76,7 +76,7 @@ class SuppliedModel:
 
     def problem(self, *, parameters: Vector, **data: Any) -> Problem:
         """Takes the arguments of `SymbolicModel.problem`."""
-        problem = self._remainder.problem(parameters=parameters, **data)
+        problem = replace(self._remainder.problem(parameters=parameters, **data), unused=None)
         objective, rows = problem.objective, problem.constraints
         if self._objective is not None:
             objective = _objective(self._objective.bind(parameters))

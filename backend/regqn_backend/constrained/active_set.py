@@ -111,6 +111,7 @@ def _solve_quadratic(
     known = estimates is origin.multipliers
     gradient = origin.gradient if known else sample.lagrangian_gradient(estimates)
     fewest, setbacks, is_rough = z.size + 1, 0, is_hasty
+    has_settled = False  # rough guesses; if an accurate one then differs, they mislead
     holding = np.empty(0)  # the latest forces, of which none pulls
     for _ in range(MAX_GUESSES + patience + 1):
         active = sides != 0
@@ -147,12 +148,12 @@ def _solve_quadratic(
         crossed, released = (excess > SLACK) > active, forces < -ROUNDED_FORCE * scales.objective
         changes = int(np.count_nonzero(crossed | released))
         if not changes and is_rough and not is_hasty:
-            is_rough, is_factored = False, system.has_right_inertia()
+            is_rough, is_factored, has_settled = False, system.has_right_inertia(), True
             continue
         if not changes:
             is_strict = not np.count_nonzero(active & (forces <= WEAK * scales.objective))
             return Answer(step, multipliers * (forces[size:] > 0), sides, is_strict)
-        is_rough, is_factored = not system.shift, False
+        is_rough, is_factored = not (system.shift or has_settled), False
         setbacks += changes >= fewest
         if setbacks > patience:
             break

@@ -11,6 +11,7 @@ import numpy as np
 
 from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.interior import Interior, Limits
+from regqn_backend.constrained.kkt import NEGLIGIBLE
 from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.linear.vectors import largest
@@ -70,7 +71,7 @@ class CentralPath:
         allowed = self._centred * (level := self.level)
         return (
             level > LEAST_BARRIER
-            and max(residuals.dual, residuals.violation) <= allowed
+            and max(residuals.dual, residuals.violation) <= max(allowed, NEGLIGIBLE)
             and self.spread(point) <= allowed
         )
 

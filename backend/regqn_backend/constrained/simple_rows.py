@@ -39,7 +39,13 @@ class RowBounds:
             left & ((constraints.lower > -np.inf) | (constraints.upper < np.inf))
         )
 
-        self.box = own = Box(size, problem.lower, problem.upper)
+        own = Box(size, problem.lower, problem.upper)
+        if (unused := problem.unused) is not None and unused.size:
+            # A barrier would push them away from a lone bound for ever.
+            lower, upper = own.lower.copy(), own.upper.copy()
+            lower[unused] = upper[unused] = own.project(problem.start.copy())[unused]
+            own = Box(size, lower, upper)
+        self.box = own
         if not simple.rows.size:
             return
         negated_lower, self._lower_rows = self._tightest(-own.lower, -1.0)

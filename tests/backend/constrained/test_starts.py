@@ -171,3 +171,16 @@ def test_a_warm_start_beside_a_maximum_does_not_end_there():
     found = solver(x0=[1.01, 0.98], lbg=2, ubg=2, lam_g0=-0.5)
     assert solver.stats()["success"]
     assert found["x"].full().ravel() == pytest.approx(-1)
+
+
+def test_variables_that_the_model_never_uses_stay_at_their_start():
+    """The third is in the objective alone, with no slope at its start."""
+    nlp = Nlp(
+        lambda x: (casadi.sumsqr(x[:2] - 2) + casadi.cos(x[2]), [x[0] * x[1]]),
+        [0.5, 0.5, 0, 3, -1],
+        (-INF, 1),
+        (0, [INF, INF, 3, INF, INF]),
+    )
+    result = run(nlp.symbolic())
+    nlp.assert_optimal(result)
+    assert result.solution.x[2:].tolist() == [3, 3, 0]
