@@ -111,7 +111,7 @@ def _solve_quadratic(
     known = estimates is origin.multipliers
     gradient = origin.gradient if known else sample.lagrangian_gradient(estimates)
     fewest, setbacks, is_rough = z.size + 1, 0, is_hasty
-    has_settled = False  # rough guesses; if an accurate one then differs, they mislead
+    must_refine = False  # once rough guesses have failed, or have settled and may be overruled
     holding = np.empty(0)  # the latest forces, of which none pulls
     for _ in range(MAX_GUESSES + patience + 1):
         active = sides != 0
@@ -130,6 +130,9 @@ def _solve_quadratic(
         if is_rough:
             refines = is_hasty and error < ROUGH and fewest > z.size
             solution = system.solve(right) if refines else system.solve_roughly(right)
+            if solution is None:
+                is_rough, is_factored, must_refine = False, False, True
+                continue
         else:
             solution = system.solve_first(right, largest(right[size:] / scales.rows))
         if solution is None or not all_finite(solution):
@@ -148,12 +151,12 @@ def _solve_quadratic(
         crossed, released = (excess > SLACK) > active, forces < -ROUNDED_FORCE * scales.objective
         changes = int(np.count_nonzero(crossed | released))
         if not changes and is_rough and not is_hasty:
-            is_rough, is_factored, has_settled = False, system.has_right_inertia(), True
+            is_rough, is_factored, must_refine = False, system.has_right_inertia(), True
             continue
         if not changes:
             is_strict = not np.count_nonzero(active & (forces <= WEAK * scales.objective))
             return Answer(step, multipliers * (forces[size:] > 0), sides, is_strict)
-        is_rough, is_factored = not (system.shift or has_settled), False
+        is_rough, is_factored = not (system.shift or must_refine), False
         setbacks += changes >= fewest
         if setbacks > patience:
             break

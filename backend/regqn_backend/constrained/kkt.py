@@ -16,7 +16,7 @@ from regqn_backend.curvature.hessian import Hessian
 from regqn_backend.evaluation.box import GOLDEN_RATIO
 from regqn_backend.linear.sparse import Pattern
 from regqn_backend.linear.symmetric import DenseFactors, Factors, analyse
-from regqn_backend.linear.vectors import all_finite, largest
+from regqn_backend.linear.vectors import all_finite, largest, norm
 from regqn_backend.problem import Vector
 
 HUGE = np.float64(1e100)
@@ -32,6 +32,7 @@ UNMET = 0.1  # δ is in the way if it leaves more than this share of the rows' r
 NEGLIGIBLE = 1e-13  # a scaled residual that is little more than rounding
 WILD_CHANGE = 1e9  # of a scaled multiplier: the linearized rows contradict each other
 TAME_CHANGE = 1e3
+FAR_OFF = 0.01  # a relative residual that would spoil even a guess
 
 
 class TooLarge(Exception):
@@ -161,8 +162,13 @@ class KktSystem:
     def solve(self, right: Vector) -> Vector:
         return self._factors.solve(right)
 
-    def solve_roughly(self, right: Vector) -> Vector:
-        return self._factors.solve_roughly(right)
+    def solve_roughly(self, right: Vector) -> Vector | None:
+        """None if it is far off, as when a pivot of 0 has cut the factorization short."""
+        solution, balance = self._factors.solve_roughly(right), self._scales.balance
+        image = self._factors.times(solution) + (self._regularization + self._diagonal) * solution
+        return (
+            solution if norm((right - image) * balance) <= FAR_OFF * norm(right * balance) else None
+        )
 
     def solve_first(self, right: Vector, residual: float, negligible: float = 0.0) -> Vector | None:
         """As `solve`, but it fits δ to the rows, whose scaled residual is to be removed.
