@@ -76,15 +76,15 @@ def run_loop(controller: str, horizon: int, steps: int) -> Loop:
     return loop
 
 
-def compare_loops(horizons: Sequence[int], steps: int) -> str:
-    """A table with a row for each horizon and controller."""
+def compare_loops(horizons: Sequence[int], steps: int, repeats: int) -> str:
+    """A table with a row for each horizon and controller, which take turns to share any noise."""
     rows = []
     with closing(Worker()) as worker:
         for horizon in horizons:
-            loops = {
-                name: worker.call(run_loop, name, horizon, steps, seconds=np.inf)
-                for name in CONTROLLERS
-            }
+            runs: dict[str, list[Loop]] = {name: [] for name in CONTROLLERS}
+            for name in [*CONTROLLERS] * repeats:
+                runs[name].append(worker.call(run_loop, name, horizon, steps, seconds=np.inf))
+            loops = {name: _quickest(alike) for name, alike in runs.items()}
             rows += [
                 [name, str(horizon), *_figures(loop, loops[_REFERENCE])]
                 for name, loop in loops.items()
@@ -95,6 +95,11 @@ def compare_loops(horizons: Sequence[int], steps: int) -> str:
         "Drift is the largest distance of a state from that of Ipopt's loop.",
     ]
     return "\n".join([format_table(header, rows), "", *notes])
+
+
+def _quickest(loops: list[Loop]) -> Loop:
+    """With each solve's least time. All else repeats exactly."""
+    return loops[0]._replace(seconds=np.min([loop.seconds for loop in loops], axis=0).tolist())
 
 
 def _figures(loop: Loop, reference: Loop) -> list[str]:

@@ -131,7 +131,7 @@ def _pyomo(arguments: Namespace) -> None:
 
 
 def _loop(arguments: Namespace) -> None:
-    print(compare_loops(arguments.horizons, arguments.steps))
+    print(compare_loops(arguments.horizons, arguments.steps, arguments.repeats))
 
 
 def _first(arguments: Namespace) -> None:

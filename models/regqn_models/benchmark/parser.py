@@ -35,8 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_iteration(command("iteration", "own time per iteration and peak memory, beside SciPy"))
     _add_sizes(command("pyomo", "a solve through Pyomo, beside writing the .nl file"), [10**5], 2)
     _add_loop(command("loop", "a control loop's time per solve, beside a warm-started Ipopt"))
-    first = command("first", "a new process's time to its first solution, beside Ipopt")
-    first.add_argument("--repeats", type=at_least(1), default=7, help=f"the best counts {_DEFAULT}")
+    _add_repeats(command("first", "a new process's time to its first solution, beside Ipopt"))
     _add_steps(command("warm-start", "the evaluations that the option warm_start saves"), 100)
     ablation = command("ablation", "what each part of auto earns")
     ablation.add_argument("sets", nargs="+", metavar=_CUTEST, help="from CUTEst, a column each")
@@ -120,6 +119,12 @@ def _add_loop(parser: argparse.ArgumentParser) -> None:
     purpose = f"steps that the controller plans {_DEFAULT}"
     parser.add_argument("--horizons", nargs="+", type=at_least(1), default=[20, 100], help=purpose)
     _add_steps(parser, 60)
+    _add_repeats(parser)
+
+
+def _add_repeats(parser: argparse.ArgumentParser) -> None:
+    purpose = f"the best counts {_DEFAULT}"
+    parser.add_argument("--repeats", type=at_least(1), default=7, help=purpose)
 
 
 def _add_kanzow_steck(parser: argparse.ArgumentParser) -> None:
