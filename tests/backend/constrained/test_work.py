@@ -73,6 +73,15 @@ def test_a_warm_start_finds_another_active_set_without_a_barrier(position, speed
     assert result.iterations <= 3
 
 
+def test_spoilt_factors_do_not_cost_a_warm_start_its_active_set(monkeypatch):
+    earlier, nlp = run(braking(0, 0).symbolic()).solution, braking(0, 0.3)
+    nlp.start = earlier.x
+    monkeypatch.setattr(DenseFactors, "solve_roughly", lambda self, right: -self.solve(right))
+    result = run(nlp.symbolic(earlier.constraint_multipliers))
+    nlp.assert_optimal(result)
+    assert result.iterations <= 3
+
+
 def test_a_barrier_that_jams_the_run_against_its_limits_rises_again(monkeypatch):
     earlier, nlp = run(braking(0, 0).symbolic()).solution, braking(-0.9, 0.9)
     nlp.start = earlier.x
