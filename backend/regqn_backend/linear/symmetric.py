@@ -202,7 +202,8 @@ class SparseFactors(Factors):
     def refactor(self, diagonal: Vector) -> None:
         self._upper.data[self._diagonal_places] = self._own_diagonal + diagonal
         self._ldl.update(self._upper, upper=True)
-        self._diagonal, self._is_pivoted = diagonal, False
+        self._diagonal = diagonal
+        self._is_pivoted: bool | None = None  # until SuperLU has been tried
         self._rough: Solver | None = None
 
     def negatives(self) -> int | None:
@@ -229,8 +230,8 @@ class SparseFactors(Factors):
 
     def solve(self, right: Vector) -> Vector:
         solution, error = self._refined(right)
-        is_doubtful = error > (USABLE if self._support is None else SUPPORTED)
-        if not is_doubtful or self._is_pivoted or not self._pivot():
+        is_sound = error <= (USABLE if self._support is None else SUPPORTED)  # and so not NaN
+        if is_sound or self._is_pivoted or not self._pivot():
             return solution
         better, scale = self._refined(right)[0], self._scale
         self._is_misled |= norm((better - solution) / scale) > MISLED * norm(better / scale)
@@ -238,8 +239,11 @@ class SparseFactors(Factors):
 
     def _pivot(self) -> bool:
         """Puts SuperLU's factors in the place of QDLDL's, unless the matrix is singular."""
-        if not self._is_pivoted and (pivoted := self._pivoted()):
-            self._rough, self._is_pivoted = self._with_low_rank(pivoted), True
+        if self._is_pivoted is None:
+            pivoted = self._pivoted()
+            self._is_pivoted = pivoted is not None
+            if pivoted:
+                self._rough = self._with_low_rank(pivoted)
         return self._is_pivoted
 
     def solve_roughly(self, right: Vector) -> Vector:

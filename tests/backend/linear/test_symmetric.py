@@ -110,6 +110,14 @@ def test_pivots_too_small_for_refinement_still_give_the_solution(kind, rank):
     assert_solves(factors, matrix + vectors.T @ vectors)
 
 
+def test_pivots_that_overflow_still_give_the_solution():
+    matrix = np.ones((3, 3)) - np.eye(3)
+    factors, entries = analysed(SparseFactors, matrix)
+    factors.factor(entries, np.full(3, 1e-320), np.ones(3))
+    with np.errstate(all="ignore"):
+        assert_solves(factors, matrix)
+
+
 def test_dense_factors_count_pivots_of_order_two():
     matrix = np.kron(np.diag([1.0, -2, 3]), [[0, 1], [1, 0]])
     factors, entries = analysed(DenseFactors, matrix)
