@@ -10,7 +10,7 @@ from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.sampling import Sample
 from regqn_backend.evaluation.box import GOLDEN_RATIO
-from regqn_backend.linear.vectors import all_finite, largest, norm
+from regqn_backend.linear.vectors import all_finite, largest, norm, orthonormal_to
 from regqn_backend.problem import Mask, Vector
 from regqn_backend.run.iterate import Stride
 
@@ -90,15 +90,9 @@ class SaddleSearch:
         force = (np.arange(1, size + 1) ** 2 * GOLDEN_RATIO % 1 - 0.4) / sizes
         basis, images = np.empty((0, size)), np.empty((0, size))
         for _ in range(count):
-            vector = (
-                self._system.solve(np.concatenate([force * free, padding]))[:size] * free / sizes
-            )
-            length = norm(vector)
-            for _ in range(2):
-                vector -= (basis @ vector) @ basis
-            if not norm(vector) > PROBE * length:
+            move = self._system.solve(np.concatenate([force * free, padding]))[:size]
+            if (vector := orthonormal_to(basis, move * free / sizes, PROBE)) is None:
                 break
-            vector /= norm(vector)
             if not all_finite(force := times(vector * sizes)):
                 break
             basis, images = np.vstack([basis, vector]), np.vstack([images, force * sizes])

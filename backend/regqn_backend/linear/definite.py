@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from regqn_backend.linear.vectors import all_finite, norm
+from regqn_backend.linear.vectors import all_finite, orthonormal_to
 from regqn_backend.problem import Vector
 
 DIRECTIONS = 20  # Lanczos's method finds an extreme eigenvalue early
@@ -16,12 +16,9 @@ def looks_positive(times: Callable[[Vector], Vector], size: int) -> bool:
     vector = np.random.default_rng(0).standard_normal(size)
     basis, images = np.empty((0, size)), np.empty((0, size))
     for _ in range(DIRECTIONS):
-        length = norm(vector)
-        for _ in range(2):  # twice is enough for orthogonality
-            vector = vector - (basis @ vector) @ basis
-        if not norm(vector) > SPENT * length:
+        if (direction := orthonormal_to(basis, vector, SPENT)) is None:
             break
-        basis = np.vstack([basis, vector / norm(vector)])
+        basis = np.vstack([basis, direction])
         if not all_finite(vector := times(basis[-1])):
             return False
         images = np.vstack([images, vector])

@@ -39,6 +39,14 @@ def all_finite(vector: Vector) -> bool:
     return not vector.size or math.isfinite(dot(vector, vector)) or bool(np.isfinite(vector).all())
 
 
+def orthonormal_to(basis: Matrix, vector: Vector, least: float) -> Vector | None:
+    """The next row of an orthonormal basis. None if at most that share of the vector is new."""
+    length = norm(vector)
+    for _ in range(2):  # twice is enough for orthogonality
+        vector = vector - (basis @ vector) @ basis
+    return vector / left if (left := norm(vector)) > least * length else None
+
+
 def row_products(rows: Matrix, vector: Vector) -> Vector:
     """rows @ vector, for contiguous rows."""
     if len(rows) > STREAMED_ROWS and vector.size >= LONG:
