@@ -6,7 +6,7 @@ positive at an upper bound, negative at a lower one, and exactly 0 where nothing
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -69,6 +69,18 @@ class Progress:
 Callback: TypeAlias = Callable[[Progress], bool | None]
 
 
+@dataclass(frozen=True)
+class Conflict:
+    """One bound, of a constraint or of a variable, among those that cannot hold together."""
+
+    kind: Literal["constraint", "variable"]
+    index: int  # in the user's constraints or variables
+    name: str
+    side: Literal["lower", "upper"]  # for an equality, the side that has to give way
+    bound: float
+    relaxation: float  # how far this bound alone must move outward, to first order
+
+
 @dataclass
 class Outcome:
     """How a run ended, before the counts and times are added."""
@@ -78,6 +90,7 @@ class Outcome:
     solution: Solution
     warm_start: WarmStart | None = None
     feasible: bool | None = None  # by the stopping test; None leaves it to the violation
+    conflicts: tuple[Conflict, ...] = ()
 
 
 @dataclass
@@ -92,6 +105,7 @@ class Result:
     counts: Counts
     seconds: float
     warm_start: WarmStart | None = None  # None if the method has no pairs to carry
+    conflicts: tuple[Conflict, ...] = ()  # if it is infeasible; the most telling first
 
     @property
     def success(self) -> bool:

@@ -60,6 +60,7 @@ def solve(
         counts=evaluator.counts,
         seconds=evaluator.elapsed,
         warm_start=outcome.warm_start,
+        conflicts=outcome.conflicts,
     )
     log.summary(result)
     return result
