@@ -4,8 +4,8 @@ from typing import TextIO
 
 import numpy as np
 
-from regqn_backend.constrained.reduced_run import ReducedRun
-from regqn_backend.constrained.simple_rows import RowBounds
+from regqn_backend.constrained.run import ReducedRun
+from regqn_backend.constrained.standard_form.simple_constraints import RowBounds
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.evaluator import Evaluator
 from regqn_backend.options.declarations import Options

@@ -6,6 +6,7 @@ import numpy as np
 from regqn_backend.problem import HessianPattern, Indices
 
 _SHORT_ROW = 20  # entries; the work of CasADi's star colouring grows with their cube
+_HUB_RANGE = 2  # rows within this factor of the longest are set apart together
 
 
 def entries_of(sparsity: casadi.Sparsity) -> tuple[Indices, Indices]:
@@ -40,25 +41,32 @@ def colour_entries(
         np.concatenate([keys[linked], (columns * size + rows)[linked], diagonal * (size + 1)])
     )
     owners, neighbours = np.divmod(keys, max(size, 1))
-    # A variable with a long row reveals all of it in its own sweep, and leaves the graph.
-    is_hub = np.bincount(owners, minlength=size) > _SHORT_ROW
-    colours, used = np.zeros(size, dtype=np.intp), 0
-    if is_hub.any():
+    # The variables with the longest rows reveal them whole in their own gradients, and leave the
+    # graph. So a free final time costs one colour, and does not link all the others.
+    colours, used, remains = np.zeros(size, dtype=np.intp), 0, np.ones(size, bool)
+    while _is_costly(degrees := np.bincount(owners, minlength=size)):
+        is_hub = degrees > max(_SHORT_ROW, degrees.max() // _HUB_RANGE)
         of_hub = is_hub[owners]
-        if np.bincount(neighbours[of_hub]).max() > most_colours:
+        if used + np.bincount(neighbours[of_hub]).max() > most_colours:
             return None
         graph = _sparsity(owners[of_hub], neighbours[of_hub], size)
         if (colouring := graph.uni_coloring(graph.T, most_colours)).is_null():
             return None
-        colours[is_hub] = colours_of(colouring)[is_hub]
-        used = int(colours.max()) + 1
-    if not is_hub.all():
-        kept = ~(is_hub[owners] | is_hub[neighbours])
-        colouring = _sparsity(owners[kept], neighbours[kept], size).star_coloring(1, most_colours)
+        colours[is_hub] = used + colours_of(colouring)[is_hub]
+        used, remains = int(colours.max()) + 1, remains & ~is_hub
+        kept = ~(of_hub | is_hub[neighbours])
+        owners, neighbours = owners[kept], neighbours[kept]
+    if remains.any():
+        colouring = _sparsity(owners, neighbours, size).star_coloring(1, most_colours)
         if colouring.is_null():
             return None
-        colours[~is_hub] = used + colours_of(colouring)[~is_hub]
+        colours[remains] = used + colours_of(colouring)[remains]
     return HessianPattern(rows, columns, colours) if colours.max(initial=0) < most_colours else None
+
+
+def _is_costly(degrees: Indices) -> bool:
+    """Whether a star colouring would take longer than with rows that are all short."""
+    return bool((degrees.astype(float) ** 3).sum() > degrees.size * _SHORT_ROW**3)
 
 
 def _sparsity(columns: Indices, rows: Indices, size: int) -> casadi.Sparsity:

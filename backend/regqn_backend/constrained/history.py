@@ -1,7 +1,7 @@
 """Remembers the iterates that are worth returning."""
 
 from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.constrained.scaling import Scales
+from regqn_backend.constrained.standard_form.sizes import Scales
 from regqn_backend.linear.vectors import largest
 
 NEAR = 1e6  # times the start's size; further out, rounding can make a row seem to hold

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from regqn_backend.constrained.hessians import Hessians
-from regqn_backend.constrained.sampling import LagrangianOracle, Model, Sample
-from regqn_backend.constrained.scaling import Scales, row_slopes
+from regqn_backend.constrained.standard_form.hessians import Hessians
+from regqn_backend.constrained.standard_form.model import LagrangianOracle, Model, Sample
+from regqn_backend.constrained.standard_form.sizes import Scales, row_slopes
 from regqn_backend.errors import StopSolve
 from regqn_backend.linear.vectors import all_finite, dot, largest
 from regqn_backend.options.declarations import Options
@@ -35,7 +35,7 @@ class Candidate(Iterate):
     gaps: Vector  # from the limit that a row's multiplier acts on, or 0
     projected: Vector  # the gradient, cut to the room that the bounds leave
     sides: Callable[[], Vector] | None = None  # the method's guess at the active set
-    is_on_limits: bool = False  # what that guess holds active lies on its limit
+    is_on_bounds: bool = False  # what that guess holds active lies on its bound
     is_convex: bool = False  # the step that led here has shown that it is no saddle
 
     def error_in(self, scales: Scales) -> float:

@@ -1,27 +1,31 @@
 """The search on a problem with general constraints, as the driver sees it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
 
-from regqn_backend.constrained.barrier import BarrierMethod
-from regqn_backend.constrained.descent import ConstrainedDescent
-from regqn_backend.constrained.diagnosis import (
+from regqn_backend.constrained.attempts import CLOSEST, Attempts
+from regqn_backend.constrained.augmented_lagrangian.method import MultiplierMethod
+from regqn_backend.constrained.standard_form.hessians import Hessians
+from regqn_backend.constrained.augmented_lagrangian.penalty import Penalty, PenaltyPoint
+from regqn_backend.constrained.certificates.conflicts import describe_conflicts, find_conflicts
+from regqn_backend.constrained.certificates.diagnosis import (
     check_derivatives,
-    check_derivatives_nearby,
     check_edge,
+    check_kink,
     confirm_derivatives,
     describe_unusable_start,
 )
+from regqn_backend.constrained.certificates.saddle import SaddleSearch
+from regqn_backend.constrained.certificates.unbounded import FeasibleObjective
+from regqn_backend.constrained.context import Context
 from regqn_backend.constrained.ending import final_steps
-from regqn_backend.constrained.kkt import TooLarge
-from regqn_backend.constrained.newton_parts import NewtonParts
 from regqn_backend.constrained.optimality import Candidate, bare_solution
-from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
-from regqn_backend.constrained.saddle import SaddleSearch
-from regqn_backend.constrained.sampling import LagrangianOracle, Model, Sample
-from regqn_backend.constrained.scaling import guess_units, measure_scales
+from regqn_backend.constrained.standard_form.kkt import TooLarge
+from regqn_backend.constrained.standard_form.model import LagrangianOracle, Model, Sample
+from regqn_backend.constrained.standard_form.simple_constraints import RowBounds
+from regqn_backend.constrained.standard_form.sizes import beside
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.noise import measure_noise
 from regqn_backend.evaluation.point import Oracle
@@ -40,13 +44,12 @@ from regqn_backend.run.stopping import STALLED, OptimalityTest
 from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
 
-MAX_NEAR_MISSES = 20  # iterates within the absolute tolerances, after which a run counts as stalled
+MAX_NEAR_MISSES = 10  # iterates within the absolute tolerances, after which a run counts as stalled
 UNSUSPICIOUS = 1e-7  # wrong derivatives would not have brought the scaled error this low
-ESCAPE_CAUTION = 1e-3  # a full barrier would centre the run on the saddle again
 
 
 def run_constrained(
-    problem: Problem, options: Options, model: Model, monitor: Monitor, warm_start: WarmStart | None
+    problem: Problem, options: Options, bounds: RowBounds, model: Model, monitor: Monitor, warm_start: WarmStart | None
 ) -> Outcome:
     if options.method != "auto":
         # A method that takes no bounds is refused before anything is evaluated.
@@ -56,13 +59,24 @@ def run_constrained(
         start = model.evaluate(model.box.project(problem.start.copy()))
         try:
             start = _usable_start(model, start)
-            search = ConstrainedSearch(model, options, start, warm_start)
+            context = Context(model, options, start)
             model.evaluator.start_clock()
             if options.check_derivatives:
                 check_derivatives(model, start)
         except StopSolve as stop:
             return Outcome(stop.status, stop.detail, bare_solution(start))
-        return Driver(search, options, monitor).run()
+        with closing(context):
+            attempts = Attempts(context)
+            search = ConstrainedSearch(context, attempts, warm_start)
+            with closing(search):
+                outcome = Driver(search, options, monitor).run()
+        if outcome.status is Status.INFEASIBLE and attempts.evidence:
+            point, multipliers = attempts.evidence
+            with suppress(StopSolve):
+                sizes = context.scales.sizes(point.x)
+                conflicts = find_conflicts(model, bounds, point.sample, multipliers, sizes)
+                outcome.conflicts, outcome.detail = tuple(conflicts), describe_conflicts(conflicts)
+        return outcome
 
 
 def _usable_start(model: Model, start: Sample) -> Sample:
@@ -77,32 +91,44 @@ def _usable_start(model: Model, start: Sample) -> Sample:
 
 
 class ConstrainedSearch:
-    def __init__(
-        self, model: Model, options: Options, start: Sample, warm_start: WarmStart | None
-    ) -> None:
-        scales = measure_scales(model, start, guess_units(model, start))
-        self._model, self._options = model, options
-        self._parts = NewtonParts(model, options, start, scales)
-        self._judge = self._parts.judge
+    def __init__(self, context: Context, attempts: Attempts, warm_start: WarmStart | None) -> None:
+        self._context, self._attempts = context, attempts
+        self._model = model = context.model
+        self._options, self._judge, self._history = context.options, context.judge, context.history
         self.box, self.names = model.box, replace(model.names, constraint=model.name)
-        self.start = self._judge.assess(start, model.guess)
-        self.test = OptimalityTest(options, model.box, self.start)
-        self._descent = ConstrainedDescent(self._parts, options, self.start, self.test)
-        self._history = self._descent.history
-        self.oracle: Oracle = self._descent.oracle
+        self.start, self.test = context.start, context.test
+        self._far = FeasibleObjective(model, self.start.sample, context.scales.units)
+        self.oracle: Oracle = self._far
         self._steps = 0
-        self._iterates: Iterator[Candidate] = iter(())  # of the latest descent
+        self._iterates: Generator[Candidate, None, None] | None = None  # until they are exhausted
+        self._is_exhausted = False
         self._escaped: Candidate | None = None
         self._runaway: Runaway | None = None
         if warm_start is not None:
-            self._descent.method.restore(warm_start)
+            self._pair_owner.restore(warm_start)
+
+    @property
+    def _pair_owner(self) -> Hessians | MultiplierMethod:
+        attempts = self._attempts
+        return self._context.hessians if attempts.has_factors else attempts.multiplier_method
+
+    def close(self) -> None:
+        """Suspended generators would keep the run alive until the garbage collector finds it."""
+        self._iterates, self._attempts.current = None, iter(())
 
     def descend(self, point: Candidate) -> Iterator[Candidate]:
         differences, tolerance = self._model.evaluator.differences, self._options.constr_viol_tol
-        caution = ESCAPE_CAUTION if point is self._escaped else 1.0
-        runaway, self._runaway = self._runaway, None
-        self._iterates, near_misses = self._descent.iterates(point, caution, runaway), 0
-        for candidate in self._iterates:
+        if runaway := self._runaway:
+            self._runaway = None
+            yield from self._judge_runaway(runaway)
+        elif self._is_exhausted and self._attempts.has_factors and not self._model.is_differenced:
+            return
+        else:
+            # A full barrier would centre the run on the saddle that it has just left.
+            closeness = CLOSEST if point is self._escaped else 1.0
+            self._iterates = self._attempts.iterates(point, closeness)
+        near_misses = 0
+        for candidate in self._iterates or ():
             self._keep(candidate)
             yield candidate
             if self._steps >= FIRST_AUDIT and self._steps.bit_count() == 1:
@@ -112,33 +138,49 @@ class ConstrainedSearch:
             )
             if near_misses > MAX_NEAR_MISSES and self.test.holds(candidate, STALLED):
                 self._history.restart(candidate)
-                return
+                break
             if differences and candidate.violation <= tolerance and candidate.stride:
                 length = candidate.stride.length
                 if differences.are_outgrown(candidate.x, length, candidate.optimality):
                     return
+        self._is_exhausted = True
+
+    def _judge_runaway(self, runaway: Runaway) -> Iterator[Candidate]:
+        """Stops the solve if the model is unbounded. Otherwise the next attempt takes over."""
+        history, attempts = self._history, self._attempts
+        far = self._model.evaluate(runaway.point.x)
+        attempts.abandon()
+        history.restart(self.start)
+        if not (self._far.is_feasible(far) and self._far.has_fallen(far)):
+            return
+        # Far out, rounding would hide a contradiction between constraints.
+        if not history.feasible:
+            for candidate in attempts.seek_feasibility(self.start.sample):
+                self._keep(candidate)
+                yield candidate
+        if history.feasible:
+            history.latest = self._judge.assess_bare(far)
+            raise StopSolve(Status.UNBOUNDED, runaway.detail)
 
     def confirm(self, point: Candidate) -> None:
         confirm_derivatives(self._model, point.sample, point.multipliers)
 
     def polish(self, point: Candidate) -> Iterator[Candidate]:
-        model, is_barrier = self._model, isinstance(self._descent.method, BarrierMethod)
+        context, model = self._context, self._model
         if not (self._steps and model.has_jacobian) or model.is_differenced:
             return
-        if not is_barrier:
-            self._parts.measure(point.sample)
-        further = self._iterates if is_barrier else iter(())
+        further = self._attempts.current if self._attempts.has_factors else iter(())
         with suppress(TooLarge):
-            for better in final_steps(self._parts, point, further, self.test.accepts):
-                self._history.keep(better, self._parts.scales)
+            for better in final_steps(context, point, further):
+                self._history.keep(better, context.scales)
                 yield better
 
     def escape(self, point: Candidate) -> Candidate | None:
         if not self._may_be_saddle(point):
             return None
         with suppress(TooLarge):
-            if lower := SaddleSearch(self._parts, point).lower_point():
-                self._escaped = lower
+            if lower := SaddleSearch(self._context, point).lower_point():
+                self._escaped, self._is_exhausted = lower, False
                 self._history.restart(lower)
                 return lower
         return None
@@ -146,20 +188,22 @@ class ConstrainedSearch:
     def retreat(self, runaway: Runaway) -> Candidate:
         """Judging it takes iterations, so the next descent does."""
         self._runaway = runaway
-        return self._history.latest
+        return self.start
 
     def _keep(self, candidate: Candidate) -> None:
         self._steps += 1
-        self._history.keep(candidate, self._descent.method.scales)
+        self._history.keep(candidate, self._context.scales)
 
     def _may_be_saddle(self, point: Candidate) -> bool:
-        if point.is_convex or not isinstance(self._descent.method, BarrierMethod):
-            return False
-        if self._parts.is_square or self._descent.objective_looks_constant():
+        if point.is_convex or not self._attempts.has_factors or self._model.fixed.all():
             return False
         if self._escaped and point.objective.value >= self._escaped.objective.value:
             return False  # the last escape has led back
-        return self._options.probes or self._parts.system.hessians.can_measure
+        if not point.objective.gradient.any():
+            near = self._model.evaluator.sample(beside(point.x, self.box))
+            if near == point.objective.value:
+                return False  # there is no objective
+        return self._options.probes or self._context.hessians.can_measure
 
     def refine(self, point: Candidate) -> Candidate:
         model, multipliers = self._model, point.multipliers
@@ -179,25 +223,26 @@ class ConstrainedSearch:
         return point
 
     def recover(self, point: Candidate) -> Candidate:
-        if (
-            not self._model.is_differenced
-            and point.error_in(self._descent.method.scales) > UNSUSPICIOUS
-        ):
-            check_derivatives_nearby(self._model, point.sample)
-        self._descent.method.restart(point.sample, ran_away=False)
+        if self._attempts.has_factors:
+            self._context.hessians.forget()
+        else:
+            self._attempts.multiplier_method.restart(point.sample, ran_away=False)
         return point
 
     def diagnose(self, point: Candidate) -> None:
-        if point.error_in(self._descent.method.scales) > UNSUSPICIOUS:
+        if point.error_in(self._context.scales) > UNSUSPICIOUS:
             check_edge(self._model, point.sample)
+            check_kink(self._model, point)
 
     def best(self, status: Status) -> Candidate:
-        if status in (Status.STOPPED, Status.INFEASIBLE, Status.UNBOUNDED):
+        if status is Status.INFEASIBLE and self._attempts.evidence:
+            return self._attempts.evidence.point
+        if status in (Status.STOPPED, Status.UNBOUNDED):
             return self._history.latest
-        return self._history.best(self._descent.method.scales, status is Status.STALLED)
+        return self._history.best(self._context.scales, status is Status.STALLED)
 
     def solution(self, point: Candidate) -> Solution:
         return self._judge.solution(point)
 
     def save(self) -> WarmStart | None:
-        return self._descent.method.save()
+        return self._pair_owner.save()

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from regqn_backend.constrained.newton_parts import NewtonParts
+from regqn_backend.constrained.context import Context
 from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.constrained.sampling import Model, Sample
+from regqn_backend.constrained.standard_form.model import Model, Sample
 from regqn_backend.evaluation.box import Box
 from regqn_backend.linear.routines import lapack
 from regqn_backend.linear.symmetric import ALWAYS_AFFORDABLE, ALWAYS_DENSE
@@ -25,6 +25,7 @@ MAX_LEAPS, LEAP_GAIN = 8, 0.5  # they count only if they leave less than this of
 ARMIJO = 1e-4  # the usual share of the promised fall
 # A whole step may raise the misfit, to a multiple of the first, if the next is this much shorter.
 WILDEST, CONTRACTION = 2.0, 0.25
+LEAST_PIVOT = 1e-14  # of the equilibrated J; a smaller one is what rounding leaves of a 0
 ROUNDED_STEP = 1e3 * EPSILON
 KEEP = 0.01  # of its distance from a bound, which a variable that would cross it keeps
 CROSSING = 1e-9  # of that distance: less is rounding, for a root that lies on the bound
@@ -33,8 +34,8 @@ CROSSING = 1e-9  # of that distance: less is rounding, for a root that lies on t
 class SquareFactors:
     """LU factors of J on the free variables, with rows and columns equilibrated."""
 
-    def __init__(self, parts: NewtonParts, sample: Sample) -> None:
-        model, sizes = parts.model, parts.scales.sizes(sample.x)
+    def __init__(self, context: Context, sample: Sample) -> None:
+        model, sizes = context.model, context.scales.sizes(sample.x)
         self.sample, self._targets = sample, model.lower
         pattern, order = sample.jacobian.pattern, model.rows.size
         self._free = ~model.fixed
@@ -47,12 +48,12 @@ class SquareFactors:
         np.maximum.at(maxima, columns, np.abs(entries))
         entries /= maxima[columns]
         self._columns = sizes[self._free] / maxima
-        self._solve: Callable[[Vector, bool], Vector] | None = None
+        self._solve: Callable[[Vector, bool], Vector] | None = None  # if J has full rank
         if order <= ALWAYS_DENSE or entries.size > order * order / 10:
             matrix = np.zeros((order, order), order="F")
             matrix[rows, columns] = entries
             factors, pivots, singular = lapack.dgetrf(matrix, True)
-            if not singular:
+            if not singular and np.abs(factors.diagonal()).min() > LEAST_PIVOT:
                 self._solve = lambda right, turned: lapack.dgetrs(factors, pivots, right, turned)[0]
         else:
             from scipy import sparse
@@ -65,7 +66,13 @@ class SquareFactors:
                 )
             except RuntimeError:  # singular
                 return
-            self._solve = lambda right, turned: lu.solve(right, "T" if turned else "N")
+            if largest(lu.solve(np.sin(np.arange(1.0, order + 1) ** 2))) * LEAST_PIVOT < 1:
+                self._solve = lambda right, turned: lu.solve(right, "T" if turned else "N")
+
+    @property
+    def has_full_rank(self) -> bool:
+        """Then a root is isolated, and so a minimum of any objective."""
+        return self._solve is not None
 
     def step(self, sample: Sample) -> Vector | None:
         """The d with J d = −(that sample's residuals), or None if J is singular."""
@@ -82,61 +89,66 @@ class SquareFactors:
         return -self._rows * self._solve(self._columns * gradient[self._free], True)
 
 
+def is_square(model: Model) -> bool:
+    """By count. Newton's method gives up at once if the rank disagrees."""
+    return not model.degrees_of_freedom and bool((model.lower == model.upper).all())
+
+
 def newton_steps(
-    parts: NewtonParts, start: Sample, is_natural: bool = False
+    context: Context, start: Sample, is_natural: bool = False
 ) -> Iterator[Candidate]:
     """Ends where the steps fail to contract, be it at the root or far from one.
 
     A step must lower the misfit, or if `is_natural` the length of the next (Deuflhard's test).
     """
-    if not _is_affordable(parts.model, start):
+    if not _is_affordable(context.model, start):
         return
-    wildest = None if is_natural else WILDEST * _misfit(parts, start)
-    current, length, short_steps = SquareFactors(parts, start), 1.0, 0
+    wildest = None if is_natural else WILDEST * _misfit(context, start)
+    current, length, short_steps = SquareFactors(context, start), 1.0, 0
     for _ in range(MAX_STEPS):
-        if (found := _damped_step(parts, current, min(1.0, 4 * length), wildest)) is None:
+        if (found := _damped_step(context, current, min(1.0, 4 * length), wildest)) is None:
             return
-        origin, current, length = current, SquareFactors(parts, found[0]), found[1]
-        yield _report(parts, origin, current, length)
+        origin, current, length = current, SquareFactors(context, found[0]), found[1]
+        yield _report(context, origin, current, length)
         short_steps += length <= SHORT
         if short_steps == MAX_SHORT_STEPS:
             return
-        if length <= SHORT and short_steps % CRAWL == 0 and (beyond := _leap(parts, current)):
-            yield _report(parts, current, beyond, 1.0)
+        if length <= SHORT and short_steps % CRAWL == 0 and (beyond := _leap(context, current)):
+            yield _report(context, current, beyond, 1.0)
             current, length = beyond, 1.0
 
 
 def _report(
-    parts: NewtonParts, origin: SquareFactors, reached: SquareFactors, length: float
+    context: Context, origin: SquareFactors, reached: SquareFactors, length: float
 ) -> Candidate:
     sample = reached.sample
     stride = Stride(norm(sample.x - origin.sample.x), 0.0, length)
-    candidate = parts.judge.assess(sample, reached.multipliers(), stride)
-    candidate.is_on_limits = True
+    candidate = context.judge.assess(sample, reached.multipliers(), stride)
+    candidate.is_on_bounds, candidate.is_convex = True, reached.has_full_rank
     return candidate
 
 
-def _leap(parts: NewtonParts, current: SquareFactors) -> SquareFactors | None:
+def _leap(context: Context, current: SquareFactors) -> SquareFactors | None:
     """Whole steps across a ridge of the misfit, which a start of the wrong size lies behind."""
-    model, wanted = parts.model, LEAP_GAIN * _misfit(parts, current.sample)
+    model, wanted = context.model, LEAP_GAIN * _misfit(context, current.sample)
     for _ in range(MAX_LEAPS):
         x = current.sample.x
         if (step := current.step(current.sample)) is None:
             break
         if not (trial := model.evaluate(_within(model.box, x, x + step))).is_usable():
             break
-        current = SquareFactors(parts, trial)
-        if _misfit(parts, trial) < wanted:
+        current = SquareFactors(context, trial)
+        if _misfit(context, trial) < wanted:
             return current
     return None
 
 
 def _damped_step(
-    parts: NewtonParts, factors: SquareFactors, length: float, wildest: float | None
+    context: Context, factors: SquareFactors, length: float, wildest: float | None
 ) -> tuple[Sample, float] | None:
     """Without a `wildest` misfit, the misfit does not count."""
-    model, origin = parts.model, factors.sample
-    sizes, misfit = parts.scales.sizes(origin.x), _misfit(parts, origin)
+    model, origin = context.model, factors.sample
+    sizes, misfit = context.scales.sizes(origin.x), _misfit(context, origin)
     if (step := factors.step(origin)) is None:
         return None
 
@@ -148,7 +160,7 @@ def _damped_step(
     def improves(trial: Sample) -> bool:
         if wildest is None:
             return contracts(trial)
-        if (reached := _misfit(parts, trial)) < (1 - ARMIJO * length) * misfit:
+        if (reached := _misfit(context, trial)) < (1 - ARMIJO * length) * misfit:
             return True
         return length == 1 and reached <= wildest and contracts(trial)
 
@@ -160,8 +172,8 @@ def _damped_step(
     return None
 
 
-def _misfit(parts: NewtonParts, sample: Sample) -> float:
-    return norm(sample.violations / parts.scales.rows)
+def _misfit(context: Context, sample: Sample) -> float:
+    return norm(sample.violations * context.system.form.constraint_scales)
 
 
 def _within(box: Box, origin: Vector, x: Vector) -> Vector:

@@ -62,7 +62,7 @@ class SparseMetric:
         """Returns whether M is positive definite."""
         if not (self._main > 0).all():
             return False
-        return self._analysis.factors.factor(self._links, self._main, self._main**-0.5) == 0
+        return self._analysis.factors.factor(self._links, self._main) == 0
 
     @cached_property
     def _triangles(self) -> tuple[Matrix | SparseMatrix, Matrix | SparseMatrix]:
@@ -74,7 +74,7 @@ class SparseMetric:
         return upper, upper.T
 
     def solve(self, vector: Vector) -> None:
-        vector[:] = self._analysis.factors.solve_roughly(vector)
+        vector[:] = self._analysis.factors.solve(vector)
 
     def times(self, vector: Vector) -> Vector:
         upper, lower = self._triangles
@@ -87,7 +87,7 @@ class SparseMetric:
         return None
 
     def squared_norms(self, step: Vector, change: Vector) -> tuple[float, float]:
-        dual = dot(change, self._analysis.factors.solve_roughly(change))
+        dual = dot(change, self._analysis.factors.solve(change))
         return 2 * dot(step, self._triangles[0] @ step) + dot(step, self._main * step), dual
 
     def save(self) -> Triangle:

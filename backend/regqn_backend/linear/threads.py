@@ -20,6 +20,11 @@ _holders: set["ThreadLimit"] = set()
 _user_settings: list[tuple[Any, int]] = []
 
 
+def allows_threads() -> bool:
+    """Whether the user has left BLAS more than one thread, and so wants the cores used."""
+    return bool(_user_settings)
+
+
 class ThreadLimit:
     """Open during one solve. Between `release` and `hold`, user code has its own threads."""
 

@@ -42,7 +42,7 @@ def diagnose_stall(
     if not downhill.any():
         return
     direction = _unit_move(point.x, downhill, box)
-    probes = [oracle.evaluate(box.project(point.x + length * direction)) for length in DISTANCES]
+    probes = _probes(oracle, point, direction, box)
     usable = [probe.is_usable() for probe in probes]
     if all(usable):
         least = box.optimality(point.x, point.gradient) / 2 + 10 * (difference_error or noise)
@@ -53,6 +53,19 @@ def diagnose_stall(
     for index, pair in enumerate(pairwise(usable)):
         if not any(pair):
             raise _edge(oracle, point, probes[index + 1], names)
+
+
+def diagnose_kink(oracle: Oracle, point: Point, box: Box, names: Names) -> None:
+    """The part of `diagnose_stall` that stops the solve at a kink."""
+    downhill = -box.free_gradient(point.x, point.gradient)
+    if downhill.any():
+        probes = _probes(oracle, point, _unit_move(point.x, downhill, box), box)
+        if all(probe.is_usable() for probe in probes):
+            _check_kink([point, *probes], box.optimality(point.x, point.gradient) / 2, names)
+
+
+def _probes(oracle: Oracle, point: Point, direction: Vector, box: Box) -> list[Point]:
+    return [oracle.evaluate(box.project(point.x + length * direction)) for length in DISTANCES]
 
 
 def check_last_step(

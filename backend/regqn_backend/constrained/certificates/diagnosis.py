@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from regqn_backend.constrained.feasibility import beside
-from regqn_backend.constrained.sampling import Model, Sample
+from regqn_backend.constrained.standard_form.model import LagrangianOracle, Model, Sample
+from regqn_backend.constrained.standard_form.sizes import beside
 from regqn_backend.controls.decrease import ROUNDING_LEVEL
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.derivative_check import check_gradient, check_jacobian
 from regqn_backend.linear.vectors import all_finite, dot, largest
 from regqn_backend.problem import Vector
+from regqn_backend.constrained.optimality import Candidate
+from regqn_backend.run.diagnosis import diagnose_kink
 from regqn_backend.run.start import describe_unusable
 from regqn_backend.status import Status
 
@@ -65,6 +67,13 @@ def check_edge(model: Model, sample: Sample) -> None:
             f"The way ahead leaves the model's domain: {_culprit(model, failure)} is not finite"
             " just beyond the returned point.",
         )
+
+
+def check_kink(model: Model, point: Candidate) -> None:
+    """Stops the solve if the Lagrangian's gradient jumps just downhill of this point."""
+    if not model.is_differenced:
+        oracle = LagrangianOracle(model, point.multipliers)
+        diagnose_kink(oracle, oracle.at(point.sample), model.box, model.names)
 
 
 def describe_unusable_start(model: Model, sample: Sample) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from regqn_backend.constrained.simple_rows import RowBounds
+from regqn_backend.constrained.standard_form.simple_constraints import RowBounds
 from regqn_backend.errors import InputError
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.differences import Differences

@@ -6,7 +6,7 @@ import numpy as np
 
 from regqn_backend.evaluation.box import Box
 from regqn_backend.problem import Constraints, Indices, Problem, SimpleRows, Vector
-from regqn_backend.result import Solution
+from regqn_backend.result import Conflict, Solution
 
 OWN = -1  # in place of a row: the variable's own bound
 MAX_NAMED = 3
@@ -45,14 +45,15 @@ class RowBounds:
             lower, upper = own.lower.copy(), own.upper.copy()
             lower[unused] = upper[unused] = own.project(problem.start.copy())[unused]
             own = Box(size, lower, upper)
-        self.box = own
+        self.box = self._own = own
         if not simple.rows.size:
             return
         negated_lower, self._lower_rows = self._tightest(-own.lower, -1.0)
         upper, self._upper_rows = self._tightest(own.upper, 1.0)
         lower = -negated_lower + 0.0
         # Crossed bounds meet in the middle, but the variable's own bounds always hold.
-        self._crossed = crossed = np.flatnonzero(lower > upper)
+        crossed = np.flatnonzero(lower > upper)
+        self._overlaps = dict(zip(crossed.tolist(), (lower - upper)[crossed].tolist(), strict=True))
         middle = lower[crossed] / 2 + upper[crossed] / 2
         lower[crossed] = upper[crossed] = np.clip(middle, own.lower[crossed], own.upper[crossed])
         self.box = Box(size, lower, upper)
@@ -81,27 +82,49 @@ class RowBounds:
         bounds[columns[first]], owners[columns[first]] = limits[first], rows[first]
         return bounds, owners
 
-    def contradiction(self) -> str:
-        """Names the simple rows that no point meets to the tolerance. Empty if there are none."""
+    def contradiction(self) -> tuple[str, tuple[Conflict, ...]] | None:
+        """The simple constraints that no point meets to the tolerance, in words and as data."""
         simple, constraints, names = self._simple, self.constraints, self._names
         if not simple.rows.size:
-            return ""
+            return None
         values = self._simple_values(self.box.project(np.zeros(len(self.box.lower))))
         lower, upper = constraints.lower[simple.rows], constraints.upper[simple.rows]
-        violated = violations(values, lower, upper) > self._tolerance
-        constant = simple.slopes == 0
-        sentences = [
-            f"Constraint {names.constraint(int(simple.rows[index]))} has the constant value"
-            f" {values[index]:.6g}, outside [{lower[index]:.6g}, {upper[index]:.6g}]."
-            for index in np.flatnonzero(violated & constant)[:MAX_NAMED]
-        ]
-        for column in np.intersect1d(self._crossed, simple.columns[violated & ~constant])[
-            :MAX_NAMED
-        ]:
-            low = self._describe(int(self._lower_rows[column]), "its lower bound")
-            high = self._describe(int(self._upper_rows[column]), "its upper bound")
-            sentences.append(f"No value of {names.variable(int(column))} meets {low} and {high}.")
-        return " ".join(sentences)
+        amounts = violations(values, lower, upper)
+        if not (violated := amounts > self._tolerance).any():
+            return None
+        constant, sentences, conflicts = simple.slopes == 0, [], []
+        for index in np.flatnonzero(violated & constant):
+            row, side = int(simple.rows[index]), np.sign(values[index] - lower[index])
+            conflicts.append(self.constraint_conflict(row, side, amounts[index]))
+            sentences.append(
+                f"Constraint {names.constraint(row)} has the constant value"
+                f" {values[index]:.6g}, outside [{lower[index]:.6g}, {upper[index]:.6g}]."
+            )
+        for column, overlap in self._overlaps.items():
+            if column in simple.columns[violated & ~constant]:
+                conflicts += [self.variable_conflict(column, side, overlap) for side in (-1, 1)]
+                low = self._describe(int(self._lower_rows[column]), "its lower bound")
+                high = self._describe(int(self._upper_rows[column]), "its upper bound")
+                sentences.append(f"No value of {names.variable(column)} meets {low} and {high}.")
+        return (" ".join(sentences[:MAX_NAMED]), tuple(conflicts)) if conflicts else None
+
+    def constraint_conflict(self, row: int, multiplier: float, violation: float) -> Conflict:
+        """For a bound with this multiplier, in a conflict with this weighted violation."""
+        name, amount = self._names.constraint(row), float(violation / abs(multiplier))
+        if multiplier > 0:
+            return Conflict("constraint", row, name, "upper", self.constraints.upper.item(row), amount)
+        return Conflict("constraint", row, name, "lower", self.constraints.lower.item(row), amount)
+
+    def variable_conflict(self, column: int, multiplier: float, violation: float) -> Conflict:
+        """Likewise for a bound in `box`, which may be a simple constraint's."""
+        if self._simple.rows.size:
+            row = int((self._upper_rows if multiplier > 0 else self._lower_rows)[column])
+            if row != OWN:
+                return self.constraint_conflict(row, multiplier / self._slopes[row], violation)
+        name, amount = self._names.variable(column), float(violation / abs(multiplier))
+        if multiplier > 0:
+            return Conflict("variable", column, name, "upper", self._own.upper.item(column), amount)
+        return Conflict("variable", column, name, "lower", self._own.lower.item(column), amount)
 
     def _describe(self, row: int, own: str) -> str:
         return own if row == OWN else f"constraint {self._names.constraint(row)}"

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from regqn_backend.constrained.sampling import Model, Sample
+from regqn_backend.constrained.standard_form.model import Model, Sample
 from regqn_backend.evaluation.point import Point
 from regqn_backend.linear.vectors import dot
 from regqn_backend.problem import Vector

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from regqn_backend.constrained.optimality import Candidate, Judge
-from regqn_backend.constrained.penalty import Penalty, PenaltyPoint
-from regqn_backend.constrained.sampling import Model, Sample
-from regqn_backend.constrained.scaling import Scales, measure_scales
+from regqn_backend.constrained.augmented_lagrangian.penalty import Penalty, PenaltyPoint
+from regqn_backend.constrained.standard_form.model import Model, Sample
+from regqn_backend.constrained.standard_form.sizes import Scales, measure_scales
 from regqn_backend.evaluation.noise import SmoothedOracle
 from regqn_backend.linear.vectors import EPSILON, largest
 from regqn_backend.loop import Setup, Strategy, descend
@@ -45,7 +45,7 @@ class MultiplierMethod:
         self._pairs: WarmStart | None = None
         self._strategy: Strategy | None = None
 
-    def search(self, start: Candidate, caution: float) -> Iterator[Candidate]:
+    def search(self, start: Candidate) -> Iterator[Candidate]:
         """Every iterate, until neither new multipliers nor a larger ρ bring progress."""
         current, multipliers = start, start.estimates
         wild_violation = 10 * max(1.0, self.scales.violation(start.sample))

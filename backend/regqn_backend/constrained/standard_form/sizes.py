@@ -1,19 +1,19 @@
-"""The sizes of variables, rows and objective. They enter as weights; no value is ever scaled."""
+"""Estimates of how large the variables, the constraints and the objective are."""
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from regqn_backend.constrained.sampling import Model, Sample
+from regqn_backend.constrained.standard_form.model import Model, Sample
+from regqn_backend.evaluation.box import Box
 from regqn_backend.linear.vectors import EPSILON, TINY, dot, largest
 from regqn_backend.problem import Vector
 
-STEEP = 100.0  # the slope beyond which Ipopt, too, scales a row down
 DUST = 1e-12  # what rounding leaves in place of a 0
 PROBES = 3  # directions that estimate the rows' gradients when there is no Jacobian
 PROBE_LENGTH = 1e-6
+NUDGE = 1e-2  # of each variable's size: enough to leave a saddle point or a kink
 DRIFT = 30.0  # a scale that is off by less than this factor is kept
 # Most models are written in units near 1, and a start says little, so it must clearly disagree.
 SMALL_UNIT, LARGE_UNIT = 1e-2, 1e3
@@ -27,32 +27,9 @@ class Scales:
     variables: Vector
     rows: Vector
     objective: float
-    slopes: Vector | None = None  # the rows' sizes before they were tempered
-
-    def tempered(self) -> "Scales":
-        """For Newton's steps. They do best where rows of ordinary slope keep the user's weights."""
-        rows = np.maximum(self.rows / STEEP, np.minimum(self.rows, 1.0))
-        return Scales(self.units, self.variables, rows, self.objective, self.rows)
 
     def sizes(self, x: Vector) -> Vector:
         return np.maximum(self.units, np.abs(x))
-
-    @cached_property
-    def both(self) -> Vector:
-        """The variables' sizes and then the rows'."""
-        return np.concatenate([self.variables, self.rows])
-
-    @cached_property
-    def balance(self) -> Vector:
-        """The factors on the KKT matrix's rows and columns that take out its units."""
-        root = math.sqrt(self.objective)
-        rows = self.rows if self.slopes is None else self.slopes
-        return np.concatenate([self.variables / root, root / rows])
-
-    @cached_property
-    def curvatures(self) -> Vector:
-        """The diagonal entries of the KKT matrix that are 1 without units."""
-        return 1 / (self.balance * self.balance)
 
     def weights(self, penalty: float) -> Vector:
         """ρ in the user's units, for a penalty parameter of the scaled problem."""
@@ -68,7 +45,7 @@ class Scales:
         return EPSILON * (terms + dot(np.abs(multipliers), np.abs(sample.values) + self.rows))
 
     def differ_from(self, other: "Scales") -> bool:
-        ratios = self.both / other.both
+        ratios = np.append(self.variables / other.variables, self.rows / other.rows)
         steady = 1 / DRIFT < self.objective / other.objective < DRIFT
         return not (steady and ratios.max() < DRIFT and ratios.min() > 1 / DRIFT)
 
@@ -135,3 +112,8 @@ def row_slopes(model: Model, sample: Sample, moves: Vector | None = None) -> Vec
         change = model.values(model.box.project(sample.x + move)) - sample.values
         slopes = np.maximum(slopes, np.where(np.isfinite(change), np.abs(change), 0.0))
     return slopes / PROBE_LENGTH
+
+
+def beside(x: Vector, box: Box, way: float = 1.0, sizes: Vector | None = None) -> Vector:
+    """A nearby point that shares no symmetry with x."""
+    return box.project(x + way * NUDGE * box.inward(x, sizes))

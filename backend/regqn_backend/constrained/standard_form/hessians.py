@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from regqn_backend.constrained.sampling import Model, Sample
-from regqn_backend.constrained.scaling import Scales
+from regqn_backend.constrained.standard_form.model import Model, Sample
+from regqn_backend.constrained.standard_form.sizes import Scales
 from regqn_backend.curvature.damped import DampedBfgs
 from regqn_backend.curvature.hessian import Hessian
 from regqn_backend.curvature.known import KnownHessian
 from regqn_backend.curvature.measured import HessianMeter, difference_moves
 from regqn_backend.linear.sparse import Sparse
-from regqn_backend.linear.vectors import largest
+from regqn_backend.linear.vectors import dot, largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Matrix, SecondOrder, Vector
 from regqn_backend.warm_start import WarmStart
@@ -21,14 +21,17 @@ SMALL_MODEL_MEMORY = 30
 FEW_COLOURS = 40
 FREE_OPERATIONS = 1e6  # sweeps that take no longer than the Python of those iterations
 NEAR = 1.0  # in sizes: the order of magnitude of a Hessian holds about this far
+FIRST_PROBE = 1e-4  # in sizes; long enough to show in a gradient from differences
+TOO_FLAT = 2.0  # beyond this factor in curvature, a step overshoots its starting value
 FIRST_REVIEW = 40  # iterations with pairs, after which twice the colours are worth it, and so on
 
 
 class Hessians:
     """Of `weight` f + yᵀg along one run. Costs are counted, never timed, so runs repeat exactly."""
 
-    def __init__(self, model: Model, options: Options, weight: float = 1.0) -> None:
+    def __init__(self, model: Model, options: Options, scales: Scales, weight: float = 1.0) -> None:
         self._model = model
+        self.scales = scales
         self.weight = weight
         size, self._memory = len(model.box.lower), options.memory
         may_difference = options.probes and not model.is_differenced
@@ -54,13 +57,19 @@ class Hessians:
         return self._known.has_matrix or self._review() is not None
 
     @property
-    def is_first_guess(self) -> bool:
-        """Whether the latest Hessian is the first from pairs, of which there are none yet."""
-        return self._steps_with_pairs == 1 and self._meter is None and not self._store().gamma
+    def is_measured(self) -> bool:
+        """Whether the latest is the true Hessian, and no model from pairs."""
+        return self._known.has_matrix or self._meter is not None
 
-    def at(self, sample: Sample, multipliers: Vector, scales: Scales) -> Hessian:
-        upper = self._measure(sample, multipliers, scales)
-        self.latest = Hessian(upper) if upper else self._from_pairs(sample, multipliers, scales)
+    def without_objective(self, options: Options, scales: Scales) -> "Hessians":
+        """Those of yᵀg, from the same source and with pairs of their own."""
+        other = Hessians(self._model, options, scales, weight=0.0)
+        other._known, other._meter, other._next_review = self._known, self._meter, self._next_review
+        return other
+
+    def at(self, sample: Sample, multipliers: Vector) -> Hessian:
+        upper = self._measure(sample, multipliers)
+        self.latest = Hessian(upper) if upper else self._from_pairs(sample, multipliers)
         self._measured_at = (sample.x, multipliers) if upper else None
         return self.latest
 
@@ -81,12 +90,12 @@ class Hessians:
         """For factors that only its entries make too large."""
         self._known.told, self._meter = SecondOrder(), None
 
-    def _measure(self, sample: Sample, multipliers: Vector, scales: Scales) -> Sparse | None:
+    def _measure(self, sample: Sample, multipliers: Vector) -> Sparse | None:
         if self._known.has_matrix:
             return self._known.matrix(sample.x, self.weight, self._model.padded(multipliers))
         if (meter := self._review()) is None:
             return None
-        moves = difference_moves(sample.x, scales.sizes(sample.x), self._model.box)
+        moves = difference_moves(sample.x, self.scales.sizes(sample.x), self._model.box)
         return meter.measure(
             lambda points: self._gradients(sample, points, multipliers), sample.x, moves
         )
@@ -112,22 +121,39 @@ class Hessians:
         samples = [sample, *(model.evaluate(x.copy()) for x in points[1:])]
         return np.array([each.lagrangian_gradient(multipliers, bool(weight)) for each in samples])
 
-    def _from_pairs(self, sample: Sample, multipliers: Vector, scales: Scales) -> Hessian:
-        pairs, sizes = self._store(), scales.sizes(sample.x)
+    def _from_pairs(self, sample: Sample, multipliers: Vector) -> Hessian:
+        pairs, sizes = self._store(), self.scales.sizes(sample.x)
+        guess = self.scales.objective / sizes**2
         self._steps_with_pairs += 1
-        if self._modelled is not None and (step := sample.x - self._modelled[0].x).any():
-            # Both gradients are at the same multipliers, so the pair holds curvature alone.
-            earlier, arguments = self._modelled[0], (multipliers, bool(self.weight))
-            change = sample.lagrangian_gradient(*arguments) - earlier.lagrangian_gradient(
-                *arguments
-            )
+        if self._modelled is None:
+            if not pairs.gamma:
+                self._probe(sample, multipliers, sizes, guess)
+        elif (step := sample.x - self._modelled[0].x).any():
+            change = self._change(self._modelled[0], sample, multipliers)
             box = self._model.box
-            change[(step == 0) & ((sample.x == box.lower) | (sample.x == box.upper))] = (
-                0  # nothing about the face
-            )
+            # A variable that stays on its bound says nothing about the curvature along the face.
+            change[(step == 0) & ((sample.x == box.lower) | (sample.x == box.upper))] = 0
             pairs.learn(step, change, self._modelled[1], sizes)
-        self._modelled = sample, pairs.hessian(scales.objective / sizes**2)
+        self._modelled = sample, pairs.hessian(guess)
         return self._modelled[1]
+
+    def _change(self, origin: Sample, end: Sample, multipliers: Vector) -> Vector:
+        """Both gradients are at the same multipliers, so the pair holds curvature alone."""
+        arguments = multipliers, bool(self.weight)
+        return end.lagrangian_gradient(*arguments) - origin.lagrangian_gradient(*arguments)
+
+    def _probe(self, sample: Sample, multipliers: Vector, sizes: Vector, guess: Vector) -> None:
+        """A first pair, if the guess is so flat that the first step would leave its basin."""
+        model = self._model
+        downhill = -sample.lagrangian_gradient(multipliers, bool(self.weight)) * sizes
+        if not downhill.any():
+            return
+        x = model.box.project(sample.x + FIRST_PROBE / largest(downhill) * downhill * sizes)
+        step = x - sample.x
+        if step.any() and (probe := model.evaluate(x)).is_usable():
+            change = self._change(sample, probe, multipliers)
+            if dot(step, change) > TOO_FLAT * dot(step, guess * step):
+                self._store().learn(step, change, Hessian(None, guess), sizes)
 
     def _store(self) -> DampedBfgs:
         self._pairs = self._pairs or DampedBfgs(len(self._model.box.lower), self._memory)
@@ -140,5 +166,5 @@ class Hessians:
     def save(self) -> WarmStart | None:
         return self._pairs.save() if self._pairs else None
 
-    def restore(self, warm_start: WarmStart, scales: Scales) -> None:
-        self._store().restore(warm_start, scales.variables)
+    def restore(self, warm_start: WarmStart) -> None:
+        self._store().restore(warm_start, self.scales.variables)

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from regqn_backend.constrained.sampling import Model
+from regqn_backend.constrained.standard_form.model import Model
 from regqn_backend.constrained.search import run_constrained
-from regqn_backend.constrained.simple_rows import MAX_NAMED, RowBounds, violations
+from regqn_backend.constrained.standard_form.simple_constraints import MAX_NAMED, RowBounds, violations
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.evaluator import Evaluator
 from regqn_backend.options.declarations import Options
@@ -48,9 +48,11 @@ class ReducedRun:
     def run(self, warm_start: WarmStart | None) -> Outcome:
         problem, options, model, monitor = self._problem, self._options, self._model, self.monitor
         if contradiction := self._bounds.contradiction():
-            return Outcome(Status.INFEASIBLE, contradiction, self._restore(self._start()))
+            detail, conflicts = contradiction
+            solution = self._restore(self._start())
+            return Outcome(Status.INFEASIBLE, detail, solution, conflicts=conflicts)
         if model.rows.size:
-            outcome = run_constrained(problem, options, model, monitor, warm_start)
+            outcome = run_constrained(problem, options, self._bounds, model, monitor, warm_start)
         else:
             outcome = run_bounded(problem, options, model.box, model.evaluator, monitor, warm_start)
         outcome.solution = self._restore(outcome.solution)

@@ -1,0 +1,1 @@
+"""The method of multipliers, which needs only products with the Jacobian."""

@@ -1,0 +1,1 @@
+"""The evidence behind each verdict other than success, and the conflict report."""

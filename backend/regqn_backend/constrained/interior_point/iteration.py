@@ -1,0 +1,100 @@
+"""One iteration of Algorithm A, on the standard form or on the restoration problem."""
+
+from regqn_backend.constrained.interior_point.barrier import Barrier
+from regqn_backend.constrained.interior_point.filter import Filter
+from regqn_backend.constrained.interior_point.iterate import (
+    Bounds,
+    Direction,
+    PrimalDual,
+    Program,
+    longest_step,
+)
+from regqn_backend.constrained.interior_point.line_search import LineSearch, Step
+from regqn_backend.constrained.interior_point.newton import NewtonSystem
+from regqn_backend.constrained.standard_form.kkt import KktSystem
+from regqn_backend.linear.vectors import dot
+from regqn_backend.tune import T
+
+MAX_TINY_STEPS = 2  # in a row, after which μ falls (section 3.9)
+ORACLE=T("oracle","m"); CORR=T("corr",1)
+
+class Iteration:
+    """`prepare` factors the matrix at `iterate`, and `step` then moves on."""
+
+    def __init__(
+        self,
+        program: Program,
+        bounds: Bounds,
+        system: KktSystem,
+        start: PrimalDual,
+        barrier: Barrier,
+        ceiling: float,
+    ) -> None:
+        self.iterate, self.barrier = start, barrier
+        self.newton = NewtonSystem(program, bounds, system)
+        self.search = LineSearch(
+            program, bounds, self.newton, Filter(start.point.violation, ceiling)
+        )
+        self.search.use(barrier.value, barrier.fraction(start))
+        self._program, self._bounds = program, bounds
+        self._affine: Direction | None = None
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the steps stay below rounding, although μ cannot fall further."""
+        return self.search.tiny_steps > MAX_TINY_STEPS
+
+    def prepare(self) -> bool:
+        """Steps A-3 and A-4. False if the matrix cannot be regularized."""
+        barrier, iterate, earlier = self.barrier, self.iterate, self.barrier.value
+        barrier.review(iterate, self.search.tiny_steps >= MAX_TINY_STEPS)
+        if barrier.value != earlier and self._program.depends_on_barrier:
+            self.iterate = PrimalDual(
+                self._program,
+                self._bounds,
+                iterate.point,
+                iterate.gaps,
+                iterate.multipliers,
+                iterate.duals,
+                barrier.value,
+            )
+        self._affine = None
+        return self.newton.factor(self.iterate, barrier.value)
+
+    def affine(self, is_rough: bool) -> Direction | None:
+        """Newton's step for μ = 0."""
+        if self._affine is None:
+            self._affine = self.newton.direction(0.0, 0.0, is_rough=is_rough)
+        return self._affine
+
+    def step(self) -> Step | None:
+        """Steps A-5 to A-7. None if the restoration phase has to take over."""
+        barrier, iterate, step = self.barrier, self.iterate, None
+        affine = self.affine(is_rough=bool(T("rough",1))) if barrier.is_free else None
+        if affine is not None:
+            if ORACLE == "m":
+                barrier.probe(iterate, affine)
+            elif (cen := self.newton.direction(iterate.mean_product, 0.0)) is not None:
+                barrier.quality(iterate, affine, cen)
+        self.search.use(barrier.value, barrier.fraction(iterate))
+        if affine is not None and CORR and not self.newton.primal:
+            step = self._corrected_step(affine)
+        if step is None:
+            direction = self.newton.direction(barrier.value, barrier.value)
+            step = None if direction is None else self.search.search(iterate, direction)
+        if step is not None:
+            self.iterate = step.iterate
+        return step
+
+    def _corrected_step(self, affine: Direction) -> Step | None:
+        """Mehrotra's corrector, unless it would raise the complementarity or fail the filter."""
+        iterate, barrier = self.iterate, self.barrier.value
+        direction = self.newton.direction(barrier - affine.gaps * affine.duals, barrier)
+        if direction is None:
+            return None
+        ap = longest_step(iterate.gaps, direction.gaps, 0.99); ad = longest_step(iterate.duals, direction.duals, 0.99)
+        gaps = iterate.gaps + ap * direction.gaps
+        duals = iterate.duals + ad * direction.duals
+        if dot(gaps, duals) > T("cgrow",1.0) * gaps.size * iterate.mean_product or min(ap, ad) < T("cmin",0.0):
+            return None
+        return self.search.whole_step(iterate, direction)

@@ -1,0 +1,1 @@
+"""The model as the methods see it: bounds for simple constraints, no fixed variables, scaled."""

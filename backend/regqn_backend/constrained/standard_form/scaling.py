@@ -1,0 +1,71 @@
+"""The factors by which a model is scaled, once, as a change of variables."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from regqn_backend.constrained.standard_form.model import Model, Sample
+from regqn_backend.constrained.standard_form.sizes import Scales, beside, row_slopes
+from regqn_backend.linear.vectors import TINY, largest
+from regqn_backend.options.declarations import Options
+from regqn_backend.problem import Vector
+from regqn_backend.tune import T
+
+# Sizes outside these ranges are extreme. The method's constants suit those within.
+SMALLEST_UNIT, LARGEST_UNIT = T("su", 1e-4), T("lu", 1e2)
+FLATTEST = T("flat", 1e-3)
+
+
+class Scaling(NamedTuple):
+    """The method minimizes `objective` f(`variables` z) subject to `constraints` g."""
+
+    variables: Vector  # powers of two, so that a bound maps back exactly
+    constraints: Vector
+    objective: float
+
+
+def gradient_based(model: Model, start: Sample, units: Vector, options: Options) -> Scaling:
+    """Wächter and Biegler's scaling (section 3.8), after any that extreme sizes call for."""
+    given = model.scaling
+    is_extreme = (units < SMALLEST_UNIT) | (units > LARGEST_UNIT)
+    if given is not None:
+        is_extreme |= ~np.isnan(given.variables)
+    variables = _power_of_two(np.where(is_extreme, units, 1.0))
+    factors = np.ones(model.rows.size + 1)
+    if options.nlp_scaling_method != "none":
+        slopes = _slopes(model, start, variables)
+        steepest = options.nlp_scaling_max_gradient
+        factors = steepest / np.maximum(slopes, steepest)
+        if (slopes < FLATTEST).any():
+            factors *= _magnification(model, start, slopes, np.maximum(variables, units))
+    factors[0] = max(factors[0], TINY)
+    if given is not None:
+        chosen = np.abs(np.append(given.objective, given.rows[model.rows]))
+        factors = np.where(np.isnan(chosen), factors, chosen)
+    return Scaling(variables, factors[1:], factors.item(0))
+
+
+def equilibrated(scales: Scales) -> Scaling:
+    """Makes every size about 1."""
+    return Scaling(_power_of_two(scales.variables), 1 / scales.rows, 1 / scales.objective)
+
+
+def _slopes(model: Model, sample: Sample, sizes: Vector) -> Vector:
+    """The objective's and then each constraint's."""
+    moves = sizes * ~model.fixed
+    return np.append(largest(sample.objective.gradient * moves), row_slopes(model, sample, moves))
+
+
+def _magnification(model: Model, start: Sample, slopes: Vector, units: Vector) -> Vector:
+    """A function may be flat only at the start, so a second point and its value must agree."""
+    sizes = np.maximum(units, np.abs(start.x))
+    near = model.evaluate(beside(start.x, model.box, sizes=sizes))
+    if not near.is_usable():
+        return np.ones(slopes.size)
+    slopes = np.maximum(slopes, _slopes(model, near, sizes))
+    slopes[1:] = np.maximum(slopes[1:], start.violations)
+    return np.where((slopes < FLATTEST**2) & (slopes > TINY), 1 / slopes, 1.0) if T("sq",1) else np.where((slopes < FLATTEST) & (slopes > TINY), 1 / slopes, 1.0)
+
+
+def _power_of_two(sizes: Vector) -> Vector:
+    return np.ldexp(0.5, np.frexp(sizes)[1])

@@ -1,0 +1,156 @@
+"""Solves symmetric indefinite systems: with static pivots while a residual test verifies them,
+and with pivoted factors where it does not.
+
+Static pivoting adds a small number of the expected sign to each diagonal entry. Only the factors
+see it. Iterative refinement solves the true system, and fails where the perturbation matters.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from regqn_backend.linear.pivoted import PivotedFactors
+from regqn_backend.linear.routines import lapack
+from regqn_backend.linear.symmetric import DenseFactors, Factors, LowRank
+from regqn_backend.linear.vectors import norm
+from regqn_backend.problem import Vector
+from regqn_backend.tune import T
+
+SPARSE_PERTURBATION = T("sp", 1e-9)  # about the root of the rounding, which such a pivot magnifies
+DENSE_PERTURBATION = T("dp", 1e-12)  # LAPACK pivots, so this only settles dependent rows
+# Ipopt's max_refinement_steps, residual_ratio_max and residual_ratio_singular
+MAX_REFINEMENTS, ACCURATE, SINGULAR = 10, T("acc", 1e-10), 1e-5
+LARGEST_SOLUTION = 1e6  # times the right side; a larger one excuses no more of the residual
+VERIFIED = T("ver", 1e-8)  # the residual ratio that static pivots must reach
+PROBE_RESIDUAL = 1e-2  # of a random right side: the factors are then of a nearby matrix
+SUPERNODAL_WORK = T("sn", 400.0)  # operations for each entry, from which dense kernels beat QDLDL
+
+
+class IndefiniteSolver:
+    """For one solve. The first `positives` diagonal entries are expected to be positive."""
+
+    def __init__(self, factors: Factors, positives: int) -> None:
+        self.static = factors
+        self.is_reliable = True  # the latest `solve` has passed its residual test
+        is_dense = isinstance(factors, DenseFactors)
+        self._perturbation = np.full(
+            factors.size, DENSE_PERTURBATION if is_dense else SPARSE_PERTURBATION
+        )
+        self._perturbation[positives:] *= -1
+        self._pivoted: PivotedFactors | None = None
+        self._current: Factors = factors
+        self._solve: Callable[[Vector], Vector] | None = None
+        # After each failure, twice as many matrices are pivoted before static pivots get a try.
+        self._matrices_to_pivot, self._next_wait = 0.0, 1
+        if not is_dense and factors.work > SUPERNODAL_WORK * (factors.rows.size + factors.size):
+            self._matrices_to_pivot = np.inf
+
+    def close(self) -> None:
+        self._pivoted, self._current, self._solve = None, self.static, None
+
+    def load(self, entries: Vector, low_rank: LowRank | None = None) -> None:
+        """`low_rank` adds to the entries, and must not change the inertia."""
+        self._entries, self._low_rank, self._apart = entries, low_rank, low_rank
+        self._current = static = self.static
+        static.load(entries)
+        if low_rank is not None and isinstance(static, DenseFactors):
+            static.add(low_rank)
+            self._apart = None
+        if self._matrices_to_pivot:
+            self._matrices_to_pivot -= 1
+            self._pivot()
+
+    def factor(self, diagonal: Vector) -> None:
+        """The loaded matrix plus this diagonal."""
+        self._diagonal, self._solve = diagonal, None
+        # A huge diagonal entry comes with a huge right side, which would hide the other residuals.
+        self._weights = np.maximum(np.abs(diagonal), 1.0) ** -0.5
+        is_static = self._current is self.static
+        self._current.refactor(diagonal + self._perturbation if is_static else diagonal)
+
+    def negatives(self) -> int | None:
+        """The number of negative eigenvalues, or None if the matrix is singular."""
+        return self._current.negatives()
+
+    def is_inertia_verified(self) -> bool:
+        """For factors that will solve nothing, and so meet no other residual test."""
+        if self._current is not self.static:
+            return True
+        weights = self._weights
+        right = np.sin(np.arange(1.0, weights.size + 1) ** 2) / weights
+        residual = right - self._apply(self.solve_roughly(right))
+        return norm(weights * residual) <= PROBE_RESIDUAL * norm(weights * right)
+
+    def increase_quality(self) -> bool:
+        """Factors the same matrix with more care. False if no more is possible."""
+        if self._current is self.static:
+            self._matrices_to_pivot, self._next_wait = self._next_wait - 1, 2 * self._next_wait
+            self._pivot()
+        elif not (self._pivoted and self._pivoted.increase_quality()):
+            return False
+        self.factor(self._diagonal)
+        return True
+
+    @property
+    def is_pivoted(self) -> bool:
+        return self._current is not self.static
+
+    def _pivot(self) -> None:
+        static = self.static
+        if self._pivoted is None:
+            self._pivoted = PivotedFactors(static.rows, static.columns, static.size, static.work)
+        self._pivoted.load(self._entries)
+        self._current = self._pivoted
+
+    def times(self, vector: Vector) -> Vector:
+        """With the loaded matrix alone."""
+        image = self.static.times(vector)
+        if (low_rank := self._apart) is not None:
+            order = low_rank.vectors.shape[1]
+            image[:order] += low_rank.times(vector[:order])
+        return image
+
+    def _apply(self, vector: Vector) -> Vector:
+        return self.times(vector) + self._diagonal * vector
+
+    def solve_roughly(self, right: Vector) -> Vector:
+        if self._solve is None:
+            low_rank = self._low_rank if self.is_pivoted else self._apart
+            self._solve = _by_woodbury(self._current, low_rank) if low_rank else self._current.solve
+        return self._solve(right)
+
+    def solve(self, right: Vector) -> Vector:
+        """With iterative refinement (Wächter and Biegler, section 3.10)."""
+        weights, solution = self._weights, self.solve_roughly(right)
+        size = norm(weights * right)
+        size += min(LARGEST_SOLUTION * size, norm(solution / weights))
+        residual = right - self._apply(solution)
+        error = norm(weights * residual)
+        for _ in range(MAX_REFINEMENTS):
+            if not error > ACCURATE * size:
+                break
+            better = solution + self.solve_roughly(residual)
+            residual = right - self._apply(better)
+            earlier, error = error, norm(weights * residual)
+            if not error < earlier:
+                error = earlier
+                break
+            solution = better
+            if error > earlier / 2:
+                break
+        self.is_reliable = error <= (SINGULAR if self.is_pivoted else VERIFIED) * size < np.inf
+        return solution
+
+
+def _by_woodbury(factors: Factors, low_rank: LowRank) -> Callable[[Vector], Vector]:
+    vectors, signs = low_rank
+    padded = np.zeros((len(vectors), factors.size))
+    padded[:, : vectors.shape[1]] = vectors
+    images = np.array([factors.solve(vector) for vector in padded])
+    small, pivots, _ = lapack.dgetrf(np.diag(signs) + padded @ images.T)
+
+    def solve(right: Vector) -> Vector:
+        solution = factors.solve(right)
+        return solution - lapack.dgetrs(small, pivots, padded @ solution)[0] @ images
+
+    return solve
