@@ -90,7 +90,7 @@ class OptimalityTest:
     def holds(self, point: Iterate, standard: Standard) -> bool:
         if not math.isfinite(point.optimality + point.violation):
             return False
-        return not (any(self.shortfalls(point, standard)) or self._is_running_away(point))
+        return not (any(self.shortfalls(point, standard)) or self.is_running_away(point))
 
     def is_feasible(self, point: Iterate, standard: Standard = STALLED) -> bool:
         if point.rows is None or not math.isfinite(point.violation):
@@ -194,7 +194,7 @@ class OptimalityTest:
             products = np.r_[products, point.rows.multipliers * point.rows.gaps]
         return np.abs(products)
 
-    def _is_running_away(self, point: Iterate) -> bool:
+    def is_running_away(self, point: Iterate) -> bool:
         """Far from the start, a fading gradient can still promise a large fall, as for −ln x."""
         if self.tolerances.tol_is_firm:
             return False
