@@ -4,6 +4,7 @@ Multipliers follow CasADi: ∇f + Jᵀ constraint_multipliers + bound_multiplier
 positive at an upper bound, negative at a lower one, and exactly 0 where nothing is active.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
@@ -47,6 +48,7 @@ class Solution:
     violation: float = 0.0  # largest violation of a constraint
     constraint_values: Vector = field(default_factory=_no_rows)
     constraint_multipliers: Vector = field(default_factory=_no_rows)
+    lagrangian_gradient: Vector | None = None  # with all multipliers; None if no run began
 
 
 @dataclass(slots=True)
@@ -109,4 +111,13 @@ class Result:
 
     @property
     def success(self) -> bool:
-        return self.status is Status.SOLVED
+        return self.status.is_success
+
+    @classmethod
+    def without_a_run(
+        cls, status: Status, message: str, start: Vector, constraints: int
+    ) -> "Result":
+        """For a problem that is not evaluated at all."""
+        unknown, values = np.full(start.size, math.nan), np.full(constraints, math.nan)
+        solution = Solution(start, math.nan, unknown, unknown, math.nan, math.inf, values, values)
+        return cls(status, message, solution, False, 0, Counts(), 0.0)

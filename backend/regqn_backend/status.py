@@ -57,11 +57,20 @@ class Status(Enum):
         "Stopped at the callback's request.",
         "Solve again from the returned point to go on.",
     )
+    ACCEPTABLE = (
+        11,
+        "Solved to the acceptable level: the returned point meets the acceptable tolerances only.",
+        "For more accuracy, rescale the model or set acceptable_tol lower.",
+    )
 
     def __init__(self, code: int, meaning: str, advice: str) -> None:
         self.code = code
         self.meaning = meaning
         self.advice = advice
+
+    @property
+    def is_success(self) -> bool:
+        return self in (Status.SOLVED, Status.ACCEPTABLE)
 
     def explain(self, detail: str = "") -> str:
         """What happened, the particulars of this run, and what to try."""

@@ -14,6 +14,7 @@ from regqn_backend.status import Status
 # because Pyomo reports those as optimal.
 CODES = {
     Status.SOLVED: 0,
+    Status.ACCEPTABLE: 1,  # as Ipopt reports it
     Status.INFEASIBLE: 200,
     Status.UNBOUNDED: 300,
     Status.ITERATION_LIMIT: 400,

@@ -1,4 +1,4 @@
-"""The names that messages use for the variables and rows of an `nlpsol` problem."""
+"""The names that messages use for the variables and constraints of an `nlpsol` problem."""
 
 import re
 
@@ -17,11 +17,13 @@ def names_of(oracle: casadi.Function, rows: Indices) -> Names:
         name = _entry_name(oracle.mx_in(0), index)
         return f"{name} (opti.debug.x_describe({index}))" if _is_from_opti(oracle) else name
 
-    def constraint(index: int) -> str:
-        row = rows[index]
-        return f"g[{row}] (opti.debug.g_describe({row}))" if _is_from_opti(oracle) else f"g[{row}]"
+    return Names(variable, lambda index: constraint_name(oracle, rows[index]))
 
-    return Names(variable, constraint)
+
+def constraint_name(oracle: casadi.Function, index: int) -> str:
+    """`index` counts in the user's g."""
+    hint = f" (opti.debug.g_describe({index}))" if _is_from_opti(oracle) else ""
+    return f"g[{index}]{hint}"
 
 
 def _entry_name(x: casadi.MX, index: int) -> str:

@@ -1,12 +1,14 @@
 """The Python half of the `nlpsol` plugin. Vectors cross from and to C++ as bytes of doubles."""
 
 import textwrap
+import threading
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
+from regqn.casadi.conflicts import as_the_user_posed
 from regqn.casadi.equalities import mark_equalities
 from regqn.casadi.model import SymbolicModel
 from regqn.casadi.names import names_of
@@ -17,7 +19,7 @@ from regqn_backend.methods.settings import describe_default, resolve_options
 from regqn_backend.options.declarations import DECLARATIONS, Options
 from regqn_backend.options.ipopt import as_ipopt_means_them, warn_of_ignored
 from regqn_backend.problem import Mask, Problem, Vector
-from regqn_backend.result import Result
+from regqn_backend.result import Conflict, Result
 from regqn_backend.solve import solve
 from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
@@ -27,6 +29,7 @@ _DEFAULTS = {"print_level": 2}  # CasADi's solvers print unless told not to
 # Ipopt's word, which users' code tests for, and CasADi's unified one.
 RETURN_STATUSES = {
     Status.SOLVED: ("Solve_Succeeded", "SOLVER_RET_SUCCESS"),
+    Status.ACCEPTABLE: ("Solved_To_Acceptable_Level", "SOLVER_RET_SUCCESS"),
     Status.ITERATION_LIMIT: ("Maximum_Iterations_Exceeded", "SOLVER_RET_LIMITED"),
     Status.EVALUATION_LIMIT: ("Maximum_Evaluations_Exceeded", "SOLVER_RET_LIMITED"),
     Status.TIME_LIMIT: ("Maximum_WallTime_Exceeded", "SOLVER_RET_LIMITED"),
@@ -53,6 +56,7 @@ class Answer(NamedTuple):
     iterations: int
     calls: list[tuple[str, int, float]]  # name, count, seconds
     history: bytes  # a row an iteration, in the order of `history_keys`
+    conflicts: list[Conflict]
 
 
 class Solver:
@@ -65,6 +69,7 @@ class Solver:
         rows = np.delete(
             np.arange(function.numel_out("g")), np.flatnonzero(settings["rows_made_bounds"])
         )
+        self._oracle, self._kept_constraints = oracle, rows
         self._names = names_of(oracle, rows)
         self._callback = None
         if "iteration_callback" in settings:
@@ -76,9 +81,18 @@ class Solver:
             )
         self._calculates_lam_p = settings["calc_lam_p"]
         self._warm_starts: dict[int, WarmStart] = {}
+        self._running: dict[int, Observer] = {}  # by thread
 
-    def solve(self, memory: int, wants_lam_p: bool, *vectors: bytes) -> Answer:
-        """`memory` identifies CasADi's memory object. Each thread of a `map` has its own."""
+    def running_history(self) -> bytes:
+        """For `stats()` inside a callback. Empty unless this thread is in a solve."""
+        observer = self._running.get(threading.get_ident())
+        return b"" if observer is None else observer.history.tobytes()
+
+    def solve(self, memory: int, wants_lam_p: bool, origins: bytes, *vectors: bytes) -> Answer:
+        """`memory` identifies CasADi's memory object. Each thread of a `map` has its own.
+
+        `origins` tells where the variables' bounds come from: see `as_the_user_posed`.
+        """
         start, parameters, lower, upper, multipliers = map(np.frombuffer, map(bytearray, vectors))
         size = start.size
         problem = self._model.problem(
@@ -94,29 +108,37 @@ class Solver:
         observer = Observer(self._callback)
         problem = observer.counting_hessians(problem)
         warm_start = self._warm_starts.get(memory)
-        result = solve(problem, self._options, callback=observer, warm_start=warm_start)
+        self._running[thread := threading.get_ident()] = observer
+        try:
+            result = solve(problem, self._options, callback=observer, warm_start=warm_start)
+        finally:
+            self._running.pop(thread, None)
         if self._options.warm_start and result.warm_start is not None:
             self._warm_starts[memory] = result.warm_start
         if parameters.size and wants_lam_p and self._calculates_lam_p:
             lam_p = self._model.parameter_multipliers(result.solution, parameters)
         else:
             lam_p = np.full(parameters.size, np.nan)
-        return _answer(problem, result, lower == upper, lam_p, observer)
+        conflicts = []
+        if result.conflicts:
+            kept = self._kept_constraints
+            conflicts = as_the_user_posed(result.conflicts, self._oracle, kept, origins)
+        return _answer(problem, result, lower == upper, lam_p, observer, conflicts)
 
 
 def _options(settings: Mapping[str, Any]) -> Options:
     """A solver saved in format 1 has none of the settings that concern Ipopt."""
-    own, ignored = settings["options"], list(settings.get("ignored", ()))
+    own, redirected = settings["options"], settings.get("instead_of_ipopt", False)
+    ignored = [] if redirected else list(settings.get("ignored", ()))
     ipopts: dict[str, Any] = {}
-    redirected = settings.get("instead_of_ipopt", False)
     if redirected or "ipopt" in settings:
-        ipopts, unused = as_ipopt_means_them(settings.get("ipopt", {}))
+        given = settings.get("ipopt", {})
+        ipopts, unused = as_ipopt_means_them(given, file_wins=False, redirected=redirected)
         ignored += unused
         if "tol" in own:
             ipopts.pop("tol_is_scaled", None)
     options = resolve_options(_DEFAULTS | ipopts | own)
-    if not redirected:
-        warn_of_ignored(ignored)
+    warn_of_ignored(ignored)
     return options
 
 
@@ -128,7 +150,12 @@ def _model(oracle: casadi.Function, settings: Mapping[str, Any]) -> SymbolicMode
 
 
 def _answer(
-    problem: Problem, result: Result, is_equality: Mask, lam_p: Vector, observer: Observer
+    problem: Problem,
+    result: Result,
+    is_equality: Mask,
+    lam_p: Vector,
+    observer: Observer,
+    conflicts: list[Conflict],
 ) -> Answer:
     solution, counts = result.solution, result.counts
     multipliers = np.concatenate((solution.bound_multipliers, solution.constraint_multipliers))
@@ -153,6 +180,7 @@ def _answer(
             ("callback_fun", observer.calls, observer.seconds),
         ],
         history=observer.history.tobytes(),
+        conflicts=conflicts,
     )
 
 

@@ -24,7 +24,7 @@ from regqn_backend.status import Status
 VECTOR_WIDTH = 50
 
 _BLAMED_PARAMETERS = 5
-_FINAL = (Status.SOLVED, Status.TIME_LIMIT, Status.STOPPED)
+_FINAL = (Status.SOLVED, Status.ACCEPTABLE, Status.TIME_LIMIT, Status.STOPPED)
 _CAUSED_BY_FAILURES = (Status.NOT_FINITE, Status.STALLED, Status.INFEASIBLE)
 
 
@@ -123,6 +123,8 @@ class AlgebraicModel:
     def _fold(self, problem: Problem, data: Data) -> Problem | None:
         """The problem without the terms that 0 switches off, if they may have spoilt its start."""
         self._needed_folding = False
+        if not np.isfinite(data.start).all():
+            return None
         values, derivatives = _evaluate_start(problem)
         if np.isfinite(values).all() and np.isfinite(derivatives).all():
             return None

@@ -19,7 +19,15 @@ from pyomo.core import SymbolMap, maximize, minimize
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
 from pyomo.core.staleflag import StaleFlagManager
-from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import (
+    ProblemFormat,
+    ResultsFormat,
+    Solution,
+    SolutionStatus,
+    SolverResults,
+    SolverStatus,
+    TerminationCondition,
+)
 from pyomo.repn.plugins.nl_writer import NLWriter
 from pyomo.scripting.solve_config import default_config_block
 
@@ -81,6 +89,34 @@ class ClassicSolver(Solver):
 
     def default_variable_value(self) -> None:
         return None
+
+    @property
+    def type(self) -> str:
+        return self.name
+
+    def executable(self) -> str | None:
+        """The path that was set, which scripts read back. The solver runs in this process."""
+        return self.config.executable
+
+    def set_executable(self, name: Any | None = None, validate: bool = True) -> None:
+        self.config.executable = name
+
+    def problem_format(self) -> ProblemFormat:
+        return ProblemFormat.nl
+
+    def results_format(self) -> ResultsFormat:
+        return ResultsFormat.sol
+
+    def set_problem_format(self, format: Any) -> None:
+        """No file is written, so the format has no effect."""
+
+    def set_results_format(self, format: Any) -> None:
+        """No file is read, so the format has no effect."""
+
+    def reset(self) -> None:
+        """Forgets the translation and the curvature that earlier solves left."""
+        self._kept.clear()
+        self._warm_start = None
 
     def config_block(self, init: bool = False) -> Any:
         """The arguments of `pyomo solve`."""

@@ -9,7 +9,7 @@ import numpy as np
 from regqn.expressions.model import Answer, Data
 from regqn.pyomo.solution import Loader
 from regqn_backend.problem import Problem
-from regqn_backend.result import Counts, Result, Solution
+from regqn_backend.result import Result
 from regqn_backend.status import Status
 
 
@@ -47,15 +47,5 @@ def incumbent(result: Result, answer: Answer) -> float | None:
 
 def infeasible_as_given(data: Data, cause: str) -> Result:
     """The result for a model that no values of its free variables can mend."""
-    unknown, rows = np.full(len(data.start), np.nan), np.full(len(data.constraint_lower), np.nan)
-    solution = Solution(data.start, math.nan, unknown, unknown, math.nan, math.inf, rows, rows)
     message = f"Infeasible: {cause} Change the value or the bounds, or unfix the variable."
-    return Result(
-        Status.INFEASIBLE,
-        message,
-        solution,
-        feasible=False,
-        iterations=0,
-        counts=Counts(),
-        seconds=0.0,
-    )
+    return Result.without_a_run(Status.INFEASIBLE, message, data.start, len(data.constraint_lower))

@@ -39,6 +39,7 @@ from regqn_backend.warm_start import WarmStart
 
 _CONDITIONS = {
     Status.SOLVED: TerminationCondition.convergenceCriteriaSatisfied,
+    Status.ACCEPTABLE: TerminationCondition.convergenceCriteriaSatisfied,
     Status.ITERATION_LIMIT: TerminationCondition.iterationLimit,
     Status.EVALUATION_LIMIT: TerminationCondition.iterationLimit,
     Status.MEMORY_LIMIT: TerminationCondition.iterationLimit,

@@ -11,19 +11,21 @@ from pyomo.environ import SolverFactory as ClassicFactory
 from regqn.pyomo.classic import ClassicSolver
 from regqn.pyomo.report import Report
 from regqn.pyomo.solver import Solver
-from regqn_backend.options.ipopt import as_ipopt_means_them
+from regqn_backend.options.ipopt import as_ipopt_means_them, warn_of_ignored
 from regqn_backend.result import Result
 
 
 class StandIn(Solver):
-    """Reads its options as Ipopt means them, and does not warn of those without effect."""
+    """Reads its options as Ipopt means them, and warns only of ignored ones that matter."""
 
     def has_linear_solver(self, linear_solver: str) -> bool:
         """Any will do, as the choice has no effect."""
         return True
 
     def _run(self, model: Any, config: Any, given: Mapping[str, Any]) -> tuple[Report, Result]:
-        return super()._run(model, config, as_ipopt_means_them(given)[0])
+        options, ignored = as_ipopt_means_them(given, redirected=True)
+        warn_of_ignored(ignored)
+        return super()._run(model, config, options)
 
 
 class ClassicStandIn(StandIn, ClassicSolver):

@@ -55,10 +55,11 @@ def bound_vectors(bounds: Any, size: int) -> tuple[Vector | None, Vector | None]
         if not pairs:
             return None, None
         lower, upper = (np.fromiter(side, object) for side in zip(*pairs, strict=True))
-    return (
-        limit_vector(lower, size, -np.inf, "The lower side of bounds"),
-        limit_vector(upper, size, np.inf, "The upper side of bounds"),
-    )
+    lower = limit_vector(lower, size, -np.inf, "The lower side of bounds")
+    upper = limit_vector(upper, size, np.inf, "The upper side of bounds")
+    # None becomes NaN in an array of floats, and SciPy's methods take that as no bound too.
+    lower[np.isnan(lower)], upper[np.isnan(upper)] = -np.inf, np.inf
+    return lower, upper
 
 
 def _number(entry: Any) -> Any:

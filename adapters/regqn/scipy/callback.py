@@ -10,7 +10,8 @@ from scipy.optimize import OptimizeResult
 
 from regqn.scipy.constraints import ConstraintStack
 from regqn_backend.errors import InputError
-from regqn_backend.result import Callback, Progress
+from regqn_backend.problem import Vector
+from regqn_backend.result import Callback, Progress, Solution
 
 # An optional second parameter is more often the user's own, as in `lambda x, log=log: ...`.
 _NAMES_OF_THE_STATE = {"state", "res", "result", "intermediate_result", "optimize_result", "info"}
@@ -45,6 +46,11 @@ def adapt_callback(callback: Any, stack: ConstraintStack | None) -> Callback | N
     return adapted
 
 
+def lagrangian_gradient(solution: Solution) -> Vector:
+    known = solution.lagrangian_gradient
+    return np.full_like(solution.x, np.nan) if known is None else known
+
+
 def _parameters(callback: Any) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(callback).parameters
@@ -73,6 +79,7 @@ def _state(progress: Progress, stack: ConstraintStack | None, seconds: float) ->
         optimality=progress.optimality,
         constr_violation=progress.violation,
         grad=solution.gradient,
+        lagrangian_grad=lagrangian_gradient(solution),
         niter=progress.iteration,
         constr=stack.split(solution.constraint_values) if stack else [],
         v=stack.split(solution.constraint_multipliers) if stack else [],

@@ -7,7 +7,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from regqn.scipy.arrays import bound_vectors, start_vector
-from regqn.scipy.callback import adapt_callback
+from regqn.scipy.callback import adapt_callback, lagrangian_gradient
 from regqn.scipy.constraints import ConstraintStack, constraint_list
 from regqn.scipy.hessian import LagrangianHessian
 from regqn.scipy.inverse import inverse_hessian
@@ -91,8 +91,7 @@ def minimize(
     result = solve(problem, settings, callback=observer, warm_start=warm_start)
     answer = _translate(result, stack)
     answer.hess_inv = None if stack else inverse_hessian(result, settings.obj_scaling_factor)
-    if hessian is not None:
-        answer.nhev = hessian.calls
+    answer.method, answer.nhev = settings.method, 0 if hessian is None else hessian.calls
     return answer
 
 
@@ -126,7 +125,7 @@ vars(scipy_method)["lower"] = lambda: "_custom"
 
 
 def _translate(result: Result, stack: ConstraintStack | None) -> OptimizeResult:
-    solution = result.solution
+    solution, count = result.solution, len(stack.blocks) if stack else 0
     return OptimizeResult(
         x=solution.x,
         fun=solution.objective,
@@ -145,4 +144,11 @@ def _translate(result: Result, stack: ConstraintStack | None) -> OptimizeResult:
         multipliers=solution.constraint_multipliers,
         bound_multipliers=solution.bound_multipliers,
         warm_start=result.warm_start,
+        # The names that trust-constr uses
+        grad=solution.gradient,
+        lagrangian_grad=lagrangian_gradient(solution),
+        niter=result.iterations,
+        execution_time=result.seconds,
+        constr_nfev=[result.counts.constraints] * count,
+        constr_njev=[result.counts.jacobian] * count,
     )

@@ -23,6 +23,8 @@ IGNORED = {
     "maxls": "it has no such limit; set maxfun",
     "workers": "it takes differences one after another",
 }
+# In SciPy, only an infinite bound is no bound.
+_NO_HUGE_BOUNDS = {"nlp_lower_bound_inf": -np.inf, "nlp_upper_bound_inf": np.inf}
 
 
 def without_unknown(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,7 +59,8 @@ def translate_options(
         given["warm_start"] = True
     else:
         warm_start = None
-    return resolve_options({"method": method, "tol": tol, "print_level": level} | given), warm_start
+    defaults = _NO_HUGE_BOUNDS | {"method": method, "tol": tol, "print_level": level}
+    return resolve_options(defaults | given), warm_start
 
 
 def _print_level(disp: Any, iprint: Any) -> int | None:

@@ -54,7 +54,8 @@ class Declaration:
         if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
             return None
         try:
-            number = float(value)
+            # Ipopt also reads Fortran's exponents, as in 1d-8.
+            number = float(value.lower().replace("d", "e") if isinstance(value, str) else value)
         except (ValueError, OverflowError):
             return None
         low, high = map(float, self.range[1:-1].split(", "))
@@ -111,6 +112,35 @@ class Options:
         math.inf, "[0, inf]", "A further, absolute limit on each multiplier times its gap."
     )
     tol_is_scaled: bool = _option(False, "", "Apply tol to the scaled problem, as Ipopt does.")
+    nlp_scaling_method: str = _option(
+        "gradient-based",
+        "none, user-scaling, gradient-based, equilibration-based",
+        "The scaling under which a scaled tol and acceptable_tol apply.",
+    )
+    nlp_scaling_max_gradient: float = _option(
+        100.0, "(0, inf)", "That scaling cuts each gradient at the start down to this."
+    )
+    acceptable_tol: float = _option(
+        1e-6,
+        "(0, inf)",
+        "The largest scaled error of an acceptable iterate. The acceptable level applies only"
+        " with Ipopt's meaning, or if one of its options is given.",
+    )
+    acceptable_iter: int = _option(
+        15, "[0, inf]", "This many acceptable iterates in a row end the run. 0 turns the level off."
+    )
+    acceptable_constr_viol_tol: float = _option(
+        1e-2, "(0, inf]", "The largest violation of an acceptable iterate."
+    )
+    acceptable_dual_inf_tol: float = _option(
+        1e10, "(0, inf]", "The largest gradient of the Lagrangian at an acceptable iterate."
+    )
+    acceptable_compl_inf_tol: float = _option(
+        1e-2, "(0, inf]", "The largest multiplier times its gap at an acceptable iterate."
+    )
+    acceptable_obj_change_tol: float = _option(
+        1e20, "[0, inf]", "The largest relative change of the objective at an acceptable iterate."
+    )
     obj_scaling_factor: float = _option(
         1.0, "(-inf, inf)", "Minimize this multiple of the objective. A negative one maximizes."
     )
@@ -150,6 +180,19 @@ class Options:
     )
     warm_start: bool = _option(
         False, "", "Start from the curvature pairs that the previous solve learnt."
+    )
+    warm_start_init_point: bool = _option(
+        True, "", "Start from the constraints' multipliers, if any are given."
+    )
+    mu_init: float = _option(0.1, "(0, inf)", "The first barrier parameter.")
+    mu_strategy: str = _option(
+        "adaptive", "monotone, adaptive", "How the barrier parameter is updated."
+    )
+    bound_push: float = _option(
+        0.01, "(0, inf)", "The interior-point method starts this far inside a bound, relatively."
+    )
+    bound_frac: float = _option(
+        0.01, "(0, 0.5]", "The most that bound_push moves a start, as a share of its range."
     )
 
     mu_initial: float = _parameter(1.0, "(0, inf)", "The first regularization μ₀.")
@@ -212,6 +255,16 @@ class Options:
     )
 
     given: frozenset[str] = frozenset()  # the names that the user set
+    has_ipopts_meaning: bool = False  # they came through the redirect or CasADi's key "ipopt"
+
+    @property
+    def gives_acceptable_option(self) -> bool:
+        return any(name.startswith("acceptable_") for name in self.given)
+
+    @property
+    def has_acceptable_level(self) -> bool:
+        is_asked_for = self.has_ipopts_meaning or self.gives_acceptable_option
+        return is_asked_for and self.acceptable_iter > 0
 
 
 DECLARATIONS: dict[str, Declaration] = {

@@ -5,7 +5,13 @@ from typing import Any
 
 from regqn_backend.errors import InputError
 from regqn_backend.options.declarations import DECLARATIONS, Options
-from regqn_backend.options.ipopt import IPOPT_VIOLATION, gathered, in_own_names, warn_of_ignored
+from regqn_backend.options.ipopt import (
+    IPOPTS_MEANING,
+    beside_scaled_tol,
+    gathered,
+    in_own_names,
+    warn_of_ignored,
+)
 from regqn_backend.options.ipopt_names import IPOPT_NAMES
 
 _ORDERED = [
@@ -19,6 +25,7 @@ _ORDERED = [
 def resolve(given: Mapping[str, Any], methods: Mapping[str, Mapping[str, Any]]) -> Options:
     """`methods` holds each method's defaults. A value of None leaves an option at its default."""
     given = gathered(given)
+    has_ipopts_meaning = given.pop(IPOPTS_MEANING, False)
     method_name = given.get("method")
     method_name = Options.method if method_name is None else _convert("method", method_name)
     if method_name not in methods:
@@ -39,14 +46,12 @@ def resolve(given: Mapping[str, Any], methods: Mapping[str, Mapping[str, Any]]) 
         raise InputError("Option 'obj_scaling_factor' must not be 0.")
     merged = {**defaults, **values}
     if values.get("tol_is_scaled") and "tol" in values:
-        # Ipopt's tol covers the rows too, so a script that loosens it has not asked more of them.
-        loosened = min(max(values["tol"], Options.constr_viol_tol), IPOPT_VIOLATION)
-        merged.setdefault("constr_viol_tol", loosened)
+        merged = beside_scaled_tol(values["tol"]) | merged
     for smaller, larger in _ORDERED:
         if larger in defaults and smaller in defaults and merged[smaller] > merged[larger]:
             raise InputError(f"Option '{smaller}' must not exceed '{larger}'.")
     warn_of_ignored(ignored)
-    return Options(**merged, given=frozenset(values))
+    return Options(**merged, given=frozenset(values), has_ipopts_meaning=has_ipopts_meaning)
 
 
 def _convert(name: str, value: Any) -> Any:

@@ -13,6 +13,7 @@ from regqn_backend.evaluation.point import Oracle
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Names
 from regqn_backend.result import Outcome, Solution
+from regqn_backend.run.acceptable import FAILURES, AcceptableLevel, describe_acceptable
 from regqn_backend.run.divergence import Divergence, Runaway
 from regqn_backend.run.explanation import describe_accuracy, describe_stall
 from regqn_backend.run.iterate import Iterate
@@ -76,6 +77,7 @@ class Driver(Generic[AnyIterate]):
         self._monitor = monitor
         start = search.start.objective
         self._divergence = Divergence(search.oracle, search.box, start, search.names)
+        self._acceptable = AcceptableLevel(options, search.test, search.box, search.start)
 
     def run(self) -> Outcome:
         search = self._search
@@ -83,9 +85,16 @@ class Driver(Generic[AnyIterate]):
             point, detail = self._minimize()
             status = Status.SOLVED
         except StopSolve as stop:
-            point, status, detail = search.best(stop.status), stop.status, stop.detail
+            point, status, detail = self._ending(stop)
         feasible = self._test.is_feasible(point, EXHAUSTED) if point.rows else None
-        return Outcome(status, detail, search.solution(point), search.save(), feasible)
+        return Outcome(status, detail, self._solution(point), search.save(), feasible)
+
+    def _ending(self, stop: StopSolve) -> tuple[AnyIterate, Status, str]:
+        """The point, the status and the detail of a run that has not met the stopping test."""
+        point = self._acceptable.point
+        if point is not None and stop.status in (Status.ACCEPTABLE, *FAILURES):
+            return point, Status.ACCEPTABLE, describe_acceptable(point)
+        return self._search.best(stop.status), stop.status, stop.detail
 
     def _minimize(self) -> tuple[AnyIterate, str]:
         """A solution, and how accurate it is."""
@@ -98,6 +107,7 @@ class Driver(Generic[AnyIterate]):
                 lower = self._search.escape(point)
             if lower is None:
                 return point, accuracy
+            self._acceptable.forget()
             self._monitor.check_iteration_limit()
             point = lower
 
@@ -109,6 +119,7 @@ class Driver(Generic[AnyIterate]):
             try:
                 point, passed = self._descend(point, may_stay=not ends)
             except Runaway as runaway:
+                self._acceptable.forget()
                 point = search.retreat(runaway)
                 continue
             if passed and not point.is_provisional:
@@ -117,6 +128,7 @@ class Driver(Generic[AnyIterate]):
             point = search.refine(point)
             if test.accepts(point):
                 return point
+            self._acceptable.consider(point)
             ends = [*ends[-1:], point]
             if test.holds(point, STALLED) or not _is_improving(ends):
                 break
@@ -132,6 +144,10 @@ class Driver(Generic[AnyIterate]):
             self._show(iterate)
             if self._test.accepts(iterate):
                 return iterate, True
+            if self._acceptable.is_reached(iterate):
+                self._search.confirm(iterate)
+                self._acceptable.point = iterate
+                raise StopSolve(Status.ACCEPTABLE)
             self._divergence.check(
                 iterate.objective, iterate.stride.length if iterate.stride else 0
             )
@@ -159,9 +175,14 @@ class Driver(Generic[AnyIterate]):
 
     def _show(self, point: AnyIterate) -> None:
         self._test.observe(point)
-        solution = partial(self._search.solution, point)
+        solution = partial(self._solution, point)
         value = point.objective.value
         self._monitor.show(point.stride, value, point.optimality, point.violation, solution)
+
+    def _solution(self, point: AnyIterate) -> Solution:
+        solution = self._search.solution(point)
+        solution.lagrangian_gradient = point.gradient + solution.bound_multipliers
+        return solution
 
 
 def value_margin(point: Iterate) -> float:

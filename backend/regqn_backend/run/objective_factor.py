@@ -30,6 +30,8 @@ def scale_objective(
         options,
         dual_inf_tol=abs(factor) * options.dual_inf_tol,
         compl_inf_tol=abs(factor) * options.compl_inf_tol,
+        acceptable_dual_inf_tol=abs(factor) * options.acceptable_dual_inf_tol,
+        acceptable_compl_inf_tol=abs(factor) * options.acceptable_compl_inf_tol,
     )
     return problem, options, None if callback is None else _unscaling(callback, factor)
 
@@ -38,8 +40,10 @@ def unscaled(solution: Solution, factor: float) -> Solution:
     """The values and multipliers for f. Its optimality stays that which `tol` was applied to."""
     if factor == 1:
         return solution
+    residual = solution.lagrangian_gradient
     return replace(
         solution,
+        lagrangian_gradient=None if residual is None else residual / factor,
         objective=solution.objective / factor,
         gradient=solution.gradient / factor,
         bound_multipliers=solution.bound_multipliers / factor,

@@ -11,8 +11,7 @@ from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import Iterate
 
-# Ipopt's nlp_scaling_max_gradient, nlp_scaling_min_value and s_max
-STEEPEST, LEAST_FACTOR, LARGE_MULTIPLIER = 100.0, 1e-8, 100.0
+LEAST_FACTOR, LARGE_MULTIPLIER = 1e-8, 100.0  # Ipopt's nlp_scaling_min_value and s_max
 
 
 @dataclass(frozen=True)
@@ -23,11 +22,14 @@ class IpoptScaling:
     rows: Vector
 
     @classmethod
-    def at(cls, start: Iterate) -> "IpoptScaling":
-        slopes = np.r_[
-            largest(start.objective.gradient), start.rows.steepest() if start.rows else ()
-        ]
-        factors = np.maximum(STEEPEST / np.maximum(slopes, STEEPEST), LEAST_FACTOR)
+    def at(cls, start: Iterate, options: Options) -> "IpoptScaling":
+        if options.nlp_scaling_method == "none":
+            return cls(1.0, np.ones(start.rows.violations.size if start.rows else 0))
+        # Ipopt measures the objective's slope before it applies obj_scaling_factor.
+        slope = largest(start.objective.gradient) / abs(options.obj_scaling_factor)
+        slopes = np.append(slope, start.rows.steepest() if start.rows else ())
+        steepest = options.nlp_scaling_max_gradient
+        factors = np.maximum(steepest / np.maximum(slopes, steepest), LEAST_FACTOR)
         return cls(factors.item(0), factors[1:])
 
     def dual_unit(self, point: Iterate, box: Box) -> float:
@@ -52,7 +54,9 @@ class Tolerances:
         self._options = options
         self._box = box
         scaled = options.tol_is_scaled and self.tol_is_firm
-        self._scaling = IpoptScaling.at(start) if scaled else None
+        is_needed = scaled or options.has_acceptable_level
+        self.scaling = IpoptScaling.at(start, options) if is_needed else None
+        self._scaling = self.scaling if scaled else None  # that which applies to `tol`
 
     def optimality(self, point: Iterate) -> float:
         if self._scaling is None:

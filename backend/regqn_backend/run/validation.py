@@ -15,11 +15,10 @@ from regqn_backend.warm_start import WarmStart
 Bounded = TypeVar("Bounded", Problem, Constraints)
 
 
-def validate(problem: Problem, warm_start: WarmStart | None) -> None:
+def validate(problem: Problem, warm_start: WarmStart | None, *, with_start: bool = True) -> None:
     start, names = problem.start, problem.names
-    if not all_finite(start):
-        index = int(np.argmin(np.isfinite(start)))
-        raise InputError(f"The start of variable {names.variable(index)} is {start[index]}.")
+    if with_start and (cause := describe_bad_start(problem)):
+        raise InputError(cause)
     _check_bounds(problem.lower, problem.upper, start.size, "variable", names.variable)
     if (rows := problem.constraints) is not None:
         _check_bounds(rows.lower, rows.upper, rows.lower.size, "constraint", names.constraint)
@@ -27,6 +26,24 @@ def validate(problem: Problem, warm_start: WarmStart | None) -> None:
         raise InputError(
             f"The warm start is for {warm_start.size} variables, but there are {start.size}."
         )
+
+
+def describe_bad_start(problem: Problem) -> str:
+    """Names an entry of the start that is not finite. Empty if there is none."""
+    if all_finite(start := problem.start):
+        return ""
+    index = int(np.argmin(np.isfinite(start)))
+    return f"The start of variable {problem.names.variable(index)} is {start[index]}."
+
+
+def without_unusable_multipliers(problem: Problem, options: Options) -> Problem:
+    """They are only a guess, and a failed solve may have left NaN in them."""
+    constraints = problem.constraints
+    if constraints is None or constraints.multipliers is None:
+        return problem
+    if options.warm_start_init_point and all_finite(constraints.multipliers):
+        return problem
+    return replace(problem, constraints=replace(constraints, multipliers=None))
 
 
 def without_huge_bounds(problem: Problem, options: Options) -> Problem:

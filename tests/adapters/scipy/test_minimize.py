@@ -213,7 +213,6 @@ def test_a_warm_start_of_another_size_or_a_newer_format_is_refused():
         ({"x0": [1j, 0]}, "x0 must hold real numbers"),
         ({"x0": "12"}, "x0 must hold real numbers"),
         ({"bounds": [(0, 1), (2, 1)]}, "variable x[1] lies between its lower bound 2.0"),
-        ({"bounds": [(0, 1), (np.nan, 1)]}, "variable x[1]"),
         ({"bounds": [(0, 1)] * 3}, "has 3 entries, but 2 are needed"),
         ({"bounds": (0, 1)}, "(min, max) pairs"),
         ({"jac": lambda x: np.zeros(3)}, "shape (3,), but (2,) is needed"),

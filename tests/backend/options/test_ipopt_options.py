@@ -187,3 +187,17 @@ def test_the_limits_of_huge_bounds_can_be_moved():
     problem = Problem(np.zeros(1), Objective(np.sum, np.ones_like), lower=np.array([-100.0]))
     assert solve(problem, resolve_options({})).solution.x == -100
     assert solve(problem, resolve_options({"nlp_lower_bound_inf": -100})).status is Status.UNBOUNDED
+
+
+def test_the_options_of_the_interior_point_method():
+    options = resolve_options({"mu_init": "1d-3", "mu_strategy": "Monotone", "bound_frac": 0.5})
+    assert (options.mu_init, options.mu_strategy, options.bound_frac) == (1e-3, "monotone", 0.5)
+    with pytest.raises(InputError, match=r"'bound_frac' must be a number in \(0, 0.5\]"):
+        resolve_options({"bound_frac": 0.6})
+
+
+def test_ipopts_tol_brings_its_absolute_tolerances():
+    options = resolve_options(as_ipopt_means_them({"tol": 1e-4})[0])
+    assert (options.dual_inf_tol, options.compl_inf_tol, options.max_iter) == (1, 1e-4, 50_000)
+    assert resolve_options(as_ipopt_means_them({"tol": 1, "dual_inf_tol": 9})[0]).dual_inf_tol == 9
+    assert resolve_options({"tol": 1e-4}).dual_inf_tol == np.inf

@@ -72,6 +72,6 @@ def test_every_parameter_belongs_to_a_method():
 def test_ipopts_names_are_translated_or_ignored_aloud():
     assert resolve_options({"max_cpu_time": "30", "sb": "yes"}).time_limit == 30
     assert resolve_options({"memory": 7, "limited_memory_max_history": 3}).memory == 7
-    with pytest.warns(UserWarning, match="linear_solver, mu_strategy"):
-        options = resolve_options({"mu_strategy": "adaptive", "linear_solver": "ma27"})
+    with pytest.warns(UserWarning, match="linear_solver, mu_oracle"):
+        options = resolve_options({"mu_oracle": "loqo", "linear_solver": "ma27"})
     assert options == resolve_options({})

@@ -271,7 +271,16 @@ class Regqn : public Nlpsol {
     python::Lock lock;
     const auto& front = *static_cast<RegqnMemory*>(opaque);
     Dict stats = combine(OracleFunction::get_stats(opaque), front.stats);
-    if (stats.count("iter_count")) stats["iterations"] = columns_of(front.history);
+    const std::vector<double> running = solver_->call("running_history", "()").numbers();
+    if (!running.empty()) {  // a callback asks, and gets what Ipopt's plugin would tell it
+      stats["success"] = false;
+      stats["return_status"] = "Unset";
+      stats["unified_return_status"] = "SOLVER_RET_UNKNOWN";
+      stats["iter_count"] = static_cast<casadi_int>(running.size() / history_keys_.size()) - 1;
+      stats["iterations"] = columns_of(running);
+    } else if (stats.count("iter_count")) {
+      stats["iterations"] = columns_of(front.history);
+    }
     return stats;
   }
 
@@ -306,15 +315,54 @@ class Regqn : public Nlpsol {
     return columns;
   }
 
+  // For each variable's lower and upper bound: the constraint that detect_simple_bounds made it
+  // from or -1, that constraint's slope, and that constraint's own bound.
+  std::vector<double> origins_of_bounds(const casadi_nlpsol_data<double>& data) const {
+    std::vector<double> origins;
+    const std::vector<casadi_int>& simple = detect_simple_bounds_target_g_;
+    if (simple.empty()) return origins;
+    const auto& detected = data.detect_bounds;
+    for (casadi_int variable = 0; variable < nx_; ++variable) {
+      for (const bool is_upper : {false, true}) {
+        const casadi_int index = (is_upper ? detected.target_u : detected.target_l)[variable] - nx_;
+        if (index < 0) {
+          origins.insert(origins.end(), {-1, 0, 0});
+          continue;
+        }
+        const double slope =
+            detected.a[std::lower_bound(simple.begin(), simple.end(), index) - simple.begin()];
+        const double* bounds = is_upper == (slope > 0) ? data.ubg : data.lbg;
+        origins.insert(origins.end(),
+                       {static_cast<double>(index), slope, bounds ? bounds[index] : 0});
+      }
+    }
+    return origins;
+  }
+
+  static std::vector<Dict> conflicts_of(const python::Object& answer) {
+    std::vector<Dict> conflicts;
+    const python::Object list = answer.field("conflicts");
+    for (ssize_t at = 0; at < list.size(); ++at) {
+      const python::Object conflict = list[at];
+      Dict entry{{"index", static_cast<casadi_int>(conflict.field("index").number())}};
+      for (const char* key : {"kind", "name", "side"}) entry[key] = conflict.field(key).text();
+      for (const char* key : {"bound", "relaxation"}) entry[key] = conflict.field(key).number();
+      conflicts.push_back(entry);
+    }
+    return conflicts;
+  }
+
   int solve_in_python(RegqnMemory& memory) const {
     casadi_nlpsol_data<double>& data = memory.d_nlp;
     std::vector<double> parameters(np_);
     casadi_copy(data.p, np_, parameters.data());  // An absent input or output is a null pointer.
+    const std::vector<double> origins = origins_of_bounds(data);
 
     python::Lock lock;
     const size_t size = nx_ + ng_;
     python::Object answer = solver_->call(
-        "solve", "(niOOOOO)", reinterpret_cast<ssize_t>(memory.front), data.lam_p != nullptr,
+        "solve", "(niOOOOOO)", reinterpret_cast<ssize_t>(memory.front), data.lam_p != nullptr,
+        python::Object(origins.data(), origins.size()).get(),
         python::Object(data.z, nx_).get(), python::Object(parameters.data(), np_).get(),
         python::Object(data.lbz, size).get(), python::Object(data.ubz, size).get(),
         python::Object(data.lam + nx_, ng_).get());
@@ -354,6 +402,7 @@ class Regqn : public Nlpsol {
     Dict& stats = memory.front->stats = Nlpsol::get_stats(&memory);
     stats["return_status"] = answer.field("return_status").text();
     stats["message"] = answer.field("message").text();
+    stats["conflicts"] = conflicts_of(answer);
     stats["iter_count"] = static_cast<casadi_int>(answer.field("iterations").number());
   }
 
@@ -369,7 +418,7 @@ const Options Regqn::options_ = [] {
       {&Nlpsol::options_},
       {{"regqn", {OT_DICT, "Options to be passed to regqn. doc_nlpsol('regqn') lists them."}},
        {"ipopt", {OT_DICT, "Options written for Ipopt, which regqn reads as Ipopt means them."}},
-       {"instead_of_ipopt", {OT_BOOL, "Do not warn of Ipopt's options that have no effect."}},
+       {"instead_of_ipopt", {OT_BOOL, "Warn only of ignored options that would change the answer."}},
        {"grad_f", {OT_FUNCTION, "(x, p) -> (f, its gradient)"}},
        {"jac_g", {OT_FUNCTION, "(x, p) -> (g, its Jacobian)"}},
        {"hess_lag", {OT_FUNCTION, "(x, p, lam_f, lam_g) -> the Hessian of the Lagrangian"}}}};
