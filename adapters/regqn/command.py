@@ -19,6 +19,7 @@ from regqn_backend.methods import METHODS
 from regqn_backend.methods.settings import describe_default, resolve_options
 from regqn_backend.options.declarations import DECLARATIONS
 from regqn_backend.problem import Names
+from regqn_backend.result import Conflict
 from regqn_backend.solve import solve
 
 _USAGE = """\
@@ -124,6 +125,8 @@ def _solve(path: Path, words: list[str], show_values: bool) -> None:
         target.write_text(text, encoding="utf-8", newline="\n")
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror}.") from None
+    if result.conflicts and options.print_level:
+        print(f"\n{_conflict_table(result.conflicts)}")
     if show_values and options.print_level:
         print(f"\n{_value_table(answer, file.names)}Wrote {target}")
 
@@ -140,6 +143,20 @@ def _value_table(answer: Answer, names: Names) -> str:
     table = "".join(f"{name:<{width}}  {value: .10g}\n" for name, value in shown)
     hidden = len(answer.x) - len(shown)
     return table + (f"... and {hidden} more\n" if hidden else "")
+
+
+def _conflict_table(conflicts: Sequence[Conflict]) -> str:
+    width = max(len("name"), *(len(each.name) for each in conflicts))
+    lines = [
+        "These bounds cannot hold together:",
+        f"{'kind':<10}  {'name':<{width}}  side   {'bound':>13}  {'relaxation':>13}",
+    ]
+    lines += [
+        f"{each.kind:<10}  {each.name:<{width}}  {each.side}"
+        f"  {each.bound:13.6g}  {each.relaxation:13.6g}"
+        for each in conflicts
+    ]
+    return "\n".join(lines)
 
 
 def _option_list() -> str:

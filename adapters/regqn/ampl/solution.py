@@ -1,13 +1,15 @@
 """The .sol file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from regqn.ampl.header import Header
 from regqn.expressions.model import Answer
 from regqn.version import __version__
-from regqn_backend.result import Result
+from regqn_backend.result import Conflict, Result
 from regqn_backend.status import Status
 
 # AMPL's solve_result_num. A stalled run counts as a limit, and not among the 100s ("solved?"),
@@ -27,7 +29,7 @@ CODES = {
     Status.WRONG_GRADIENT: 501,
 }
 
-_REAL_VARIABLE_SUFFIX = 4
+_REAL_SUFFIX = {"variable": 4, "constraint": 5}
 _USUAL_OPTIONS = [1, 1, 0]
 
 
@@ -52,10 +54,25 @@ def _lines(
     yield from np.nan_to_num(answer.duals).tolist()
     yield from answer.x.tolist()
     yield f"objno {0 if objective is None else objective - 1} {CODES[result.status]}"
-    if not variables:
-        return
     for name, values in answer.variable_suffixes().items():
-        yield f"suffix {_REAL_VARIABLE_SUFFIX} {variables} {len(name) + 1} 0 0"
+        yield from _suffix(name, "variable", range(variables), values)
+    yield from _conflict_suffixes(result.conflicts)
+
+
+def _conflict_suffixes(conflicts: Sequence[Conflict]) -> Iterator[str]:
+    """`conflict_lower` and `conflict_upper` hold how far each conflicting bound must move."""
+    for side, kind in product(("lower", "upper"), _REAL_SUFFIX):
+        amounts = {
+            each.index: each.relaxation
+            for each in conflicts
+            if (each.side, each.kind) == (side, kind)
+        }
+        yield from _suffix(f"conflict_{side}", kind, list(amounts), list(amounts.values()))
+
+
+def _suffix(name: str, kind: str, indices: Sequence[int], values: ArrayLike) -> Iterator[str]:
+    if indices:
+        yield f"suffix {_REAL_SUFFIX[kind]} {len(indices)} {len(name) + 1} 0 0"
         yield name
-        for index, value in enumerate(np.nan_to_num(values).tolist()):
+        for index, value in zip(indices, np.nan_to_num(values).tolist(), strict=True):
             yield f"{index} {value}"

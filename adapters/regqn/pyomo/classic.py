@@ -214,6 +214,8 @@ def _classic_results(name: str, model: Any, report: Report, result: Result) -> S
     solver.message = solver.termination_message = result.message
     solver.time = solver.wallclock_time = report.seconds
     solver.iterations = result.iterations
+    # A plain attribute, as a declared one would have to be written as YAML or JSON.
+    vars(solver)["conflicts"] = report.conflicts
     problem.name, problem.number_of_objectives = model.name, 1
     problem.number_of_variables = len(result.solution.x)
     problem.number_of_constraints = len(result.solution.constraint_values)

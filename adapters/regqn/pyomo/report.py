@@ -1,12 +1,14 @@
 """What a solve found, before either of Pyomo's interfaces puts it in its own kind of results."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from regqn.expressions.model import Answer, Data
+from regqn.pyomo.conflicts import ComponentConflict
 from regqn.pyomo.solution import Loader
 from regqn_backend.problem import Problem
 from regqn_backend.result import Result
@@ -20,6 +22,7 @@ class Report:
     problem: Problem | None  # None if the model is infeasible on its face
     tolerance: float  # for the constraints
     suffixes: list[tuple[str, Any]]  # the model's, as finding them takes a walk over its blocks
+    conflicts: tuple[ComponentConflict, ...]
     log: str
     timer: Any
     seconds: float
@@ -45,7 +48,13 @@ def incumbent(result: Result, answer: Answer) -> float | None:
     return answer.objective if result.feasible and math.isfinite(answer.objective) else None
 
 
-def infeasible_as_given(data: Data, cause: str) -> Result:
-    """The result for a model that no values of its free variables can mend."""
-    message = f"Infeasible: {cause} Change the value or the bounds, or unfix the variable."
+def infeasible_as_given(data: Data, conflicts: Sequence[ComponentConflict]) -> Result:
+    """The result for a model whose variables are fixed outside their bounds."""
+    worst = conflicts[0]
+    others = f" So are {len(conflicts) - 1} more." if len(conflicts) > 1 else ""
+    message = (
+        f"Infeasible: Variable '{worst.name}' is fixed at {worst.component.value:.12g}, outside its"
+        f" {worst.side} bound {worst.bound:.12g}.{others}"
+        " Change the value or the bounds, or unfix the variable."
+    )
     return Result.without_a_run(Status.INFEASIBLE, message, data.start, len(data.constraint_lower))

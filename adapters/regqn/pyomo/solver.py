@@ -26,6 +26,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 
 from regqn.ampl.keywords import DEFAULT_OPTIONS
 from regqn.pyomo.components import active_components
+from regqn.pyomo.conflicts import with_components
 from regqn.pyomo.exported import Exported
 from regqn.pyomo.report import Report, incumbent, infeasible_as_given, was_evaluated
 from regqn.pyomo.solution import Loader, suffixes
@@ -86,17 +87,18 @@ class Solver(SolverBase):
         config = self.config(value=with_plain_tee(keywords), preserve_implicit=True)
         report, result = self._run(model, config, config.solver_options.value())
         if config.raise_exception_on_nonoptimal_result and not result.success:
-            raise NoOptimalSolutionError(
+            error = NoOptimalSolutionError(
                 f"{result.message} To get the result all the same, pass"
                 " raise_exception_on_nonoptimal_result=False."
             )
+            raise _carrying(report, error)
         results = _results(model, report, result)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.timing_info.start_timestamp = config, started
         StaleFlagManager.mark_all_as_stale()
         if config.load_solutions:
             if results.termination_condition is TerminationCondition.provenInfeasible:
-                raise NoFeasibleSolutionError(result.message)
+                raise _carrying(report, NoFeasibleSolutionError(result.message))
             if report.loader is None:
                 raise NoSolutionError(result.message)
             report.loader.load_all(report.suffixes)
@@ -118,18 +120,21 @@ class Solver(SolverBase):
                 translation = Translation(*components)
             declared = list(suffixes(model))
             data = translation.data(Exported(suffix for _, suffix in declared))
-            contradiction = translation.fixed_outside_bounds(options.constr_viol_tol)
-            problem = None if contradiction else translation.model.problem(data)
+            conflicts = translation.fixed_outside_bounds(options.constr_viol_tol)
+            problem = None if conflicts else translation.model.problem(data)
         with _timed(timer, "solve"):
             pairs = self._warm_start if options.warm_start else None
             if pairs is not None and pairs.size != len(data.start):
                 pairs = None
             if problem is None:
-                result = infeasible_as_given(data, contradiction)
+                result = infeasible_as_given(data, conflicts)
                 log.write(f"{result.message}\n" if options.print_level else "")
             else:
                 run = partial(solve, options=options, stream=log, warm_start=pairs)
                 result = translation.model.solve(problem, data, run)
+                conflicts = with_components(
+                    result.conflicts, translation.variables, translation.constraints
+                )
         self._kept["translation"] = translation
         self._warm_start = result.warm_start if options.warm_start else None
 
@@ -143,6 +148,7 @@ class Solver(SolverBase):
             problem=problem,
             tolerance=options.constr_viol_tol,
             suffixes=declared,
+            conflicts=conflicts,
             log=log.getvalue(),
             timer=timer,
             seconds=time.perf_counter() - clock,
@@ -183,6 +189,12 @@ def _collector_paused() -> Iterator[None]:
         gc.enable()
 
 
+def _carrying(report: Report, error: Any) -> Exception:
+    """An infeasible model raises by default, so the exception has the conflicts too."""
+    error.conflicts = report.conflicts
+    return error
+
+
 def _results(model: Any, report: Report, result: Result) -> Results:
     results = Results()
     results.termination_condition = _CONDITIONS[result.status]
@@ -193,6 +205,7 @@ def _results(model: Any, report: Report, result: Result) -> Results:
     results.incumbent_objective, results.solver_log = report.incumbent, report.log
     results.timing_info.wall_time, results.timing_info.timer = report.seconds, report.timer
     results.extra_info.message = result.message
+    results.extra_info.conflicts = report.conflicts
     results.extra_info.iteration_count = result.iterations
     results.extra_info.evaluation_count = result.counts.objective
     return results

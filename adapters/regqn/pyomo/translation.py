@@ -11,6 +11,7 @@ from pyomo.core import maximize, value
 
 from regqn.expressions.graph import Node
 from regqn.expressions.model import AlgebraicModel, Data
+from regqn.pyomo.conflicts import ComponentConflict
 from regqn.pyomo.exported import Exported
 from regqn.pyomo.walker import Walker
 from regqn_backend.errors import InputError
@@ -86,22 +87,28 @@ class Translation:
             scaling=exported.scaling(self.objective, self.variables, self.constraints),
         )
 
-    def fixed_outside_bounds(self, tolerance: float) -> str:
-        """A sentence that names a variable fixed where it may not be. Empty if there is none."""
+    def fixed_outside_bounds(self, tolerance: float) -> tuple[ComponentConflict, ...]:
+        """The bounds that fixed variables violate, the worst first."""
         if not self._fixed:
-            return ""
+            return ()
         variables = [each for each in self._fixed if each.is_numeric_type()]
-        lower, upper = _variable_bounds(variables)
+        bounds = np.array(_variable_bounds(variables))
         values = np.array([_parameter_value(each) for each in variables])
-        outside = np.flatnonzero((values < lower - tolerance) | (values > upper + tolerance))
-        if not outside.size:
-            return ""
-        first = outside[0]
-        others = f" So are {outside.size - 1} more." if outside.size > 1 else ""
-        return (
-            f"Variable '{variables[first].name}' is fixed at {values[first]:.12g}, outside its"
-            f" bounds [{lower[first]:.12g}, {upper[first]:.12g}].{others}"
-        )
+        with np.errstate(invalid="ignore"):  # an infinite value is within an infinite bound
+            excess = np.array([bounds[0] - values, values - bounds[1]])
+        conflicts = [
+            ComponentConflict(
+                "variable",
+                len(self.variables) + index,  # the fixed variables count after the free ones
+                variables[index].name,
+                "upper" if side else "lower",
+                bounds.item(side, index),
+                excess.item(side, index),
+                variables[index],
+            )
+            for side, index in np.argwhere(excess > tolerance).tolist()
+        ]
+        return tuple(sorted(conflicts, key=lambda conflict: -conflict.relaxation))
 
     def _definition(self, objective: Any | None, constraints: list[Any]) -> list[Any]:
         head = [] if objective is None else [objective, objective.sense, objective.expr]

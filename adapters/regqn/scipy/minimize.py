@@ -70,6 +70,7 @@ def minimize(
     OptimizeResult
         SciPy's usual fields, and `optimality`, `constr_violation`, `warm_start`, `multipliers`
         and `bound_multipliers`, for which jac + Jᵀ multipliers + bound_multipliers = 0.
+        `conflicts` lists the bounds of an infeasible problem that cannot hold together.
     """
     settings, warm_start = translate_options(method, tol, options)
     start, args = start_vector(x0), args if isinstance(args, tuple) else (args,)
@@ -144,6 +145,7 @@ def _translate(result: Result, stack: ConstraintStack | None) -> OptimizeResult:
         multipliers=solution.constraint_multipliers,
         bound_multipliers=solution.bound_multipliers,
         warm_start=result.warm_start,
+        conflicts=list(result.conflicts),
         # The names that trust-constr uses
         grad=solution.gradient,
         lagrangian_grad=lagrangian_gradient(solution),
