@@ -59,6 +59,7 @@ class Attempts:
     def iterates(self, start: Candidate, closeness: float = 1.0) -> Generator[Candidate, None, None]:
         """Stops the solve if the problem is infeasible. `closeness` is as in `Settings`."""
         context = self._context
+        context.interior_solution = None
         if context.model.fixed.all():
             self._weigh(self._least_squares_evidence(start), is_final=True)
             return
@@ -67,6 +68,7 @@ class Attempts:
                 yield from self._run(
                     lambda: self._cheap_try(start, closeness),
                     lambda: self._interior_point(start, closeness),
+                    lambda: self._method(Settings(False)).minimize_penalty(start.sample),
                     lambda: self._as_published(start, closeness),
                     lambda: self._natural_newton(start),
                     self._rescaled,
@@ -84,14 +86,17 @@ class Attempts:
 
     def _run(self, *attempts: Callable[[], Attempt]) -> Iterator[Candidate]:
         context, history = self._context, self._history
-        for attempt in attempts:
+        for attempt in attempts[T('first',0):]:
             latest = history.latest
             self.current = attempt()
             self._weigh((yield from self._until_abandoned(self.current)))
+            if context.interior_solution:
+                history.restart(context.interior_solution)
+                return
             if history.latest is latest:
                 continue
             best = self._best()
-            if T("dbg",0): print("ATTEMPT END", attempts.index(attempt), best.error_in(context.scales), self.evidence is not None)
+            if T("dbg",0): print("ATTEMPT END", attempts.index(attempt), best.error_in(context.scales), self.evidence is not None, list(context.test.shortfalls(best, EXHAUSTED)))
             if context.test.holds(best, EXHAUSTED) or self._has_reached(best):
                 return
             if not context.model.is_differenced:

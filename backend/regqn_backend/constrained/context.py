@@ -12,7 +12,7 @@ from regqn_backend.constrained.standard_form.model import Model, Sample
 from regqn_backend.constrained.standard_form.scaling import Scaling, gradient_based
 from regqn_backend.constrained.standard_form.sizes import Scales, guess_units, measure_scales
 from regqn_backend.options.declarations import Options
-from regqn_backend.run.stopping import SETTLED, STALLED, OptimalityTest
+from regqn_backend.run.stopping import EXHAUSTED, SETTLED, STALLED, OptimalityTest
 
 CHEAP_STEPS = 30  # the budget of a cheap try
 ROUNDED = 1e-10  # a scaled violation above this is not rounding, and needs no closer look
@@ -27,6 +27,8 @@ class Context:
         self.start = self.judge.assess(start, model.guess)
         self.test = OptimalityTest(options, model.box, self.start)
         self.history = History(self.start, options.constr_viol_tol)
+        # A solution on the central path, to fall back on if the active set cannot be told
+        self.interior_solution: Candidate | None = None
         self._system: KktSystem | None = None
 
     @property
@@ -63,6 +65,14 @@ class Context:
         if not within and self.scales.violation(point.sample) > ROUNDED:
             return False
         return self.test.is_feasible(point, SETTLED)
+
+    def keep_if_solution(self, point: Candidate) -> bool:
+        if self.model.is_differenced:
+            return False
+        interior = self.judge.as_interior(point)
+        if is_solution := self.test.holds(interior, EXHAUSTED):
+            self.interior_solution = interior
+        return is_solution
 
     def if_successful(self, steps: Iterable[Candidate]) -> list[Candidate]:
         """The iterates of a cheap try if it solves the problem, and otherwise none.

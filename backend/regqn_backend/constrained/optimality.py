@@ -90,6 +90,19 @@ class Judge:
             if np.count_nonzero(idle) and np.count_nonzero(estimates[idle]):
                 multipliers, gradient = estimates * ~idle, None
             gaps[(multipliers * self._inequalities == 0) | (gaps < 0)] = 0
+        return self._candidate(sample, multipliers, estimates, gaps, gradient, violation, stride)
+
+    def _candidate(
+        self,
+        sample: Sample,
+        multipliers: Vector,
+        estimates: Vector,
+        gaps: Vector,
+        gradient: Vector | None,
+        violation: float,
+        stride: Stride | None,
+    ) -> Candidate:
+        model = self._model
         if gradient is None:
             gradient = sample.lagrangian_gradient(multipliers)
         projected = model.box.projected_gradient(sample.x, gradient)
@@ -115,6 +128,16 @@ class Judge:
             gaps=gaps,
             projected=projected,
         )
+
+    def as_interior(self, point: Candidate) -> Candidate:
+        """The same point with all the multipliers that the interior-point method has."""
+        model, sample, estimates = self._model, point.sample, point.estimates
+        gaps = np.where(estimates > 0, model.upper - sample.values, sample.values - model.lower)
+        multipliers = np.where(gaps < np.inf, estimates, 0.0)
+        gaps[(multipliers * self._inequalities == 0) | (gaps < 0)] = 0
+        interior = self._candidate(sample, multipliers, estimates, gaps, None, point.violation, None)
+        interior.is_interior, interior.is_convex = True, point.is_convex
+        return interior
 
     def assess_bare(self, sample: Sample, stride: Stride | None = None) -> Candidate:
         """For a point that comes with no multipliers."""
@@ -168,12 +191,16 @@ class Judge:
         return np.abs(sample.transpose_product(multipliers * np.resize([1, -1], multipliers.size)))
 
     def solution(self, candidate: Candidate) -> Solution:
-        sample, box = candidate.sample, self._model.box
+        sample, box, gradient = candidate.sample, self._model.box, candidate.gradient
+        forces = box.multipliers(sample.x, gradient, self._options.tol)
+        if candidate.is_interior:
+            is_held = (np.abs(gradient) > self._options.tol) & (box.gaps(sample.x, gradient) < np.inf)
+            forces = np.where(is_held, -gradient, forces)
         return Solution(
             sample.x.copy(),
             sample.objective.value,
             sample.objective.gradient.copy(),
-            box.multipliers(sample.x, candidate.gradient, self._options.tol),
+            forces,
             candidate.optimality,
             candidate.violation,
             sample.all_values.copy(),

@@ -40,11 +40,11 @@ from regqn_backend.run.driver import Driver
 from regqn_backend.run.monitor import Monitor
 from regqn_backend.run.noise_watch import ERROR_BAND
 from regqn_backend.run.start import nudge_start
-from regqn_backend.run.stopping import STALLED, OptimalityTest
+from regqn_backend.run.stopping import EXHAUSTED
 from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
 
-MAX_NEAR_MISSES = 10  # iterates within the absolute tolerances, after which a run counts as stalled
+MAX_NEAR_MISSES = 6  # iterates within the absolute tolerances, after which a run counts as stalled
 UNSUSPICIOUS = 1e-7  # wrong derivatives would not have brought the scaled error this low
 
 
@@ -136,7 +136,7 @@ class ConstrainedSearch:
             near_misses += (
                 candidate.optimality <= self._options.tol and candidate.violation <= tolerance
             )
-            if near_misses > MAX_NEAR_MISSES and self.test.holds(candidate, STALLED):
+            if near_misses > MAX_NEAR_MISSES and self.test.holds(candidate, EXHAUSTED):
                 self._history.restart(candidate)
                 break
             if differences and candidate.violation <= tolerance and candidate.stride:
@@ -167,7 +167,7 @@ class ConstrainedSearch:
 
     def polish(self, point: Candidate) -> Iterator[Candidate]:
         context, model = self._context, self._model
-        if not (self._steps and model.has_jacobian) or model.is_differenced:
+        if not (self._steps and model.has_jacobian) or model.is_differenced or point.is_interior:
             return
         further = self._attempts.current if self._attempts.has_factors else iter(())
         with suppress(TooLarge):
@@ -230,7 +230,7 @@ class ConstrainedSearch:
         return point
 
     def diagnose(self, point: Candidate) -> None:
-        if point.error_in(self._context.scales) > UNSUSPICIOUS:
+        if not point.is_interior and point.error_in(self._context.scales) > UNSUSPICIOUS:
             check_edge(self._model, point.sample)
             check_kink(self._model, point)
 

@@ -108,6 +108,8 @@ def newton_steps(
     for _ in range(MAX_STEPS):
         if (found := _damped_step(context, current, min(1.0, 4 * length), wildest)) is None:
             return
+        from regqn_backend.tune import T
+        if T('dbg',0): print('  newton', found[1], _misfit(context,found[0]))
         origin, current, length = current, SquareFactors(context, found[0]), found[1]
         yield _report(context, origin, current, length)
         short_steps += length <= SHORT
@@ -173,7 +175,9 @@ def _damped_step(
 
 
 def _misfit(context: Context, sample: Sample) -> float:
-    return norm(sample.violations * context.system.form.constraint_scales)
+    from regqn_backend.tune import T
+    r=context.scales.rows; k=T("mis",0)
+    return norm(sample.violations / (np.maximum(r/100, np.minimum(r,1)) if k==0 else r if k==1 else 1/context.system.form.constraint_scales))
 
 
 def _within(box: Box, origin: Vector, x: Vector) -> Vector:

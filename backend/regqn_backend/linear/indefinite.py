@@ -22,6 +22,7 @@ DENSE_PERTURBATION = T("dp", 1e-12)  # LAPACK pivots, so this only settles depen
 MAX_REFINEMENTS, ACCURATE, SINGULAR = 10, T("acc", 1e-10), 1e-5
 LARGEST_SOLUTION = 1e6  # times the right side; a larger one excuses no more of the residual
 VERIFIED = T("ver", 1e-8)  # the residual ratio that static pivots must reach
+STATIC_EXCUSE = T("exc", 1e-5)
 PROBE_RESIDUAL = 1e-2  # of a random right side: the factors are then of a nearby matrix
 SUPERNODAL_WORK = T("sn", 400.0)  # operations for each entry, from which dense kernels beat QDLDL
 
@@ -123,7 +124,9 @@ class IndefiniteSolver:
         """With iterative refinement (Wächter and Biegler, section 3.10)."""
         weights, solution = self._weights, self.solve_roughly(right)
         size = norm(weights * right)
-        size += min(LARGEST_SOLUTION * size, norm(solution / weights))
+        excused = min(LARGEST_SOLUTION * size, norm(solution / weights))
+        # The perturbation leaves a residual in proportion to the solution, which must not excuse it.
+        size += excused if self.is_pivoted else STATIC_EXCUSE * excused
         residual = right - self._apply(solution)
         error = norm(weights * residual)
         for _ in range(MAX_REFINEMENTS):

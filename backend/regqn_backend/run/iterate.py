@@ -45,6 +45,9 @@ class Iterate:
     differenced: bool = False  # then it proves nothing until `error` is known
     error: Vector | None = None  # how far each entry of `gradient` may be off, once measured
     noise: float = 0.0  # the deviation of the objective's values, once measured
+    # Its multipliers are an interior-point method's, and so are small rather than 0 on bounds that
+    # are nearly active. That is the best to be had where no active set can be told.
+    is_interior: bool = False
 
     @property
     def x(self) -> Vector:

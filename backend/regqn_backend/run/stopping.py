@@ -35,7 +35,7 @@ class Standard(NamedTuple):
 STRICT = Standard(1e-7, 0.0, 0.0, 1e-14)
 SETTLED = Standard(1e-7, 4 * EPSILON, 0.0, 1e-14)  # x itself is rounded, so no step could do better
 STALLED = Standard(1e-7, 100 * EPSILON, 2.0, 1e-10)  # a long sum loses two more digits
-EXHAUSTED = Standard(1e-6, 100 * EPSILON, 2.0, 1e-10)  # restarts have not helped either
+EXHAUSTED = Standard(1e-6, 100 * EPSILON, 2.0, 1e-8)  # restarts have not helped either
 
 SHORT_STEP = 1e-9  # of the largest variable: only after such a step can rounding be the obstacle
 # Beyond tol, noise excuses an entry only at this share of its peak or of its terms.
@@ -100,9 +100,12 @@ class OptimalityTest:
 
     def shortfalls(self, point: Iterate, standard: Standard) -> Iterator[Shortfall]:
         """Lazily, and the cheapest first."""
+        product = self._negligible_product(point, standard)
         if point.rows:
-            yield from self._row_shortfalls(point, point.rows, standard)
+            yield from self._row_shortfalls(point, point.rows, standard, product)
         residuals = self.residuals(point)
+        if product:
+            residuals[residuals * self._box.gaps(point.x, point.gradient) <= product] = 0
         if residuals.any():
             limits = self._gradient_limits(point, residuals, standard)
             yield from _worst("tol", "derivative", residuals, limits)
@@ -154,19 +157,22 @@ class OptimalityTest:
         return limits
 
     def _row_shortfalls(
-        self, point: Iterate, rows: Rows, standard: Standard
+        self, point: Iterate, rows: Rows, standard: Standard, product: float = 0.0
     ) -> Iterator[Shortfall]:
         tolerances = self.tolerances
         violation: Vector | float = self._options.constr_viol_tol
         gap: Vector | float = tolerances.nearness
         if not tolerances.violation_is_firm and (point.violation or rows.gaps.any()):
             terms = _finite(rows.terms(self.sizes.at(point.x)))
-            floor = standard.rounding * terms
+            floor, small = standard.rounding * terms, standard.relative * terms
+            if standard.noise:  # the terms of a degenerate constraint vanish with its violation
+                peak_terms = _finite(rows.terms(self.sizes.extents()))
+                small = np.maximum(small, standard.vanished * peak_terms)
             if rows.noise is not None:
                 floor = np.maximum(floor, standard.noise * rows.noise)
-            violation = np.maximum(np.minimum(violation, standard.relative * terms), floor)
+            violation = np.maximum(np.minimum(violation, small), floor)
             if not tolerances.tol_is_firm:
-                gap = np.minimum(gap, standard.relative * terms)
+                gap = np.minimum(gap, small)
             gap = np.maximum(gap, floor)
         yield from _worst("constr_viol_tol", "violation", rows.violations, violation)
         if (scaled := tolerances.scaled_violations()) is not None:
@@ -174,16 +180,28 @@ class OptimalityTest:
                 floor = standard.rounding * _finite(rows.terms(self.sizes.at(point.x)))
                 scaled = np.maximum(scaled, floor)
             yield from _worst("tol", "violation", rows.violations, scaled)
-        yield from _worst("tol", "gap", rows.gaps, gap)
-        if not tolerances.tol_is_firm and rows.gaps.any():
+        gaps = rows.gaps * (np.abs(rows.multipliers) * rows.gaps > product) if product else rows.gaps
+        yield from _worst("tol", "gap", gaps, gap)
+        if not tolerances.tol_is_firm and gaps.any():
             # Ill-conditioned rows have large multipliers, by which small gaps cost the objective.
-            sizes, objective = self.sizes.at(point.x), point.objective
-            excess = np.maximum(rows.gaps - STALLED.rounding * _finite(rows.terms(sizes)), 0.0)
-            loss = np.array([dot(np.abs(rows.multipliers), excess)])
-            scale = dot(np.abs(objective.gradient), sizes) + LOSS_OF_FALL * abs(
-                self._start_value - objective.value
-            )
-            yield from _worst("tol", "complementarity", loss, standard.relative * scale)
+            rounding = STALLED.rounding * _finite(rows.terms(self.sizes.at(point.x)))
+            loss = np.array([dot(np.abs(rows.multipliers), np.maximum(gaps - rounding, 0.0))])
+            allowed = standard.relative * self._objective_size(point)
+            yield from _worst("tol", "complementarity", loss, allowed)
+
+    def _negligible_product(self, point: Iterate, standard: Standard) -> float:
+        """A multiplier times its gap is what the objective could still gain from that bound."""
+        tolerances = self.tolerances
+        if not (point.is_interior and standard.noise):
+            return 0.0
+        if not tolerances.tol_is_firm:
+            return STRICT.relative * self._objective_size(point)
+        return tolerances.optimality(point) if self._options.tol_is_scaled else 0.0
+
+    def _objective_size(self, point: Iterate) -> float:
+        objective = point.objective
+        fall = abs(self._start_value - objective.value)
+        return dot(np.abs(objective.gradient), self.sizes.at(point.x)) + LOSS_OF_FALL * fall
 
     def _products(self, point: Iterate) -> Vector:
         """Each multiplier times its gap."""

@@ -15,6 +15,7 @@ from regqn_backend.tune import T
 LINEAR, SUPERLINEAR, CENTRED = 0.2, 1.5, 10.0  # κ_μ, θ_μ and κ_ε
 LEAST_FRACTION = 0.99  # τ_min
 LEAST_BARRIER = T("mumin",1e-20)
+SOLVING_BARRIER, STEEPEST_FALL = 1e-9, 1e-3  # μ goes below the first only as the error does
 ROUNDED = 1e-12  # an infeasibility that no step need lower before μ falls
 # The adaptive update's κ and l_max, and the first monotone μ as a share of the mean product
 PROGRESS, WINDOW, RESTART = T("prog",0.9999), T("win",4), 0.8
@@ -24,10 +25,10 @@ MOST_GROWTH = 1e3  # of μ over the first mean product
 class Barrier:
     def __init__(self, value: float, is_adaptive: bool) -> None:
         self.value = value
-        self.is_free = self._is_adaptive = is_adaptive
+        self._is_adaptive = is_adaptive; self.is_free = is_adaptive and not T('m0',1); self.length = 0.0 if T('m0',1) else 1.0
         self._errors = deque[float](maxlen=WINDOW)
         self._most = 0.0
-        self._flt = []
+        self._flt = []; self._n = 0; self.linear = False
 
     def fraction(self, iterate: PrimalDual) -> float:
         """Equation (8)."""
@@ -38,7 +39,7 @@ class Barrier:
         if not iterate.products.size:
             self.is_free = False
         elif self._is_adaptive:
-            self._most = self._most or MOST_GROWTH * iterate.mean_product
+            self._most = self._most or min(T('most',1e5), MOST_GROWTH * iterate.mean_product)
             if T("glob","kkt") == "kkt":
                 error = _squared_error(iterate)
                 good = len(self._errors) < WINDOW or error <= PROGRESS * max(self._errors)
@@ -49,13 +50,17 @@ class Barrier:
                 if good:
                     m = 1e-5 * min(1, iterate.error)
                     self._flt.append((f - m, th - m))
-            if good and (self.is_free or not T("solved",0) or self._is_centred(iterate)):
+            J = iterate.point.sample.jacobian.values
+            self._n += 1
+            if self._n == 1: self._J = J
+            if self._n == 2: self.linear = bool(T("lin",1)) and np.array_equal(J, self._J)
+            if good and (self.is_free and (self.linear or self.length >= T('short',0.0)) or self.linear or (self._n > T("n0",1) and self._is_centred(iterate) and self.value <= T("ff",1.0)) or self.length >= T("long",2.0)):
                 self.is_free = True
             elif self.is_free:
                 self.fix(iterate)
         if not self.is_free:
             while self.value > LEAST_BARRIER and (must_fall or self._is_centred(iterate)):
-                lower = min(LINEAR * self.value, self.value**SUPERLINEAR)
+                lower = min(LINEAR * self.value, max(self.value**SUPERLINEAR, _floor(iterate)))
                 self.value, must_fall = max(lower, LEAST_BARRIER), False
 
     def fix(self, iterate: PrimalDual) -> None:
@@ -68,7 +73,7 @@ class Barrier:
         mean = iterate.mean_product
         ratio = min(dot(gaps, duals) / gaps.size / mean, T("rmax",4.6))
         floor = min(mean*T("fl2",0.2), T("fl",0.0) * iterate.infeasibility)
-        self.value = self._clipped(max(max(ratio**3, T("smin",1e-6)) * mean, floor))
+        self.value = self._clipped(max(max(ratio**3, T("smin",1e-6)) * mean, floor, _floor(iterate)))
 
     def quality(self, iterate, aff, cen):
         av = iterate.mean_product
@@ -92,6 +97,11 @@ class Barrier:
             iterate.infeasibility <= max(allowed, ROUNDED)
             and iterate.centrality(self.value) <= allowed
         )
+
+
+def _floor(iterate: PrimalDual) -> float:
+    """A degenerate problem may be solved at this μ, and fall apart at a smaller one."""
+    return min(SOLVING_BARRIER, STEEPEST_FALL * iterate.error)
 
 
 def _squared_error(iterate: PrimalDual) -> float:

@@ -8,19 +8,20 @@ from regqn_backend.constrained.standard_form.form import ScaledPoint
 from regqn_backend.curvature.hessian import Hessian
 from regqn_backend.linear.sparse import sum_by
 from regqn_backend.linear.vectors import EPSILON, absolute_sum, dot, largest
-from regqn_backend.problem import Indices, Vector
+from regqn_backend.problem import Indices, Mask, Vector
 from regqn_backend.tune import T
 
 DAMPING = T("kd",1e-5)  # κ_d of section 3.7: without it, a costless variable runs away from a lone bound
 LARGE_MULTIPLIER = 100.0  # s_max of section 2.1
-BOUND_MOVE = EPSILON**0.75  # section 3.5
+RELAXATION, LARGE_DUAL = T("rel",1e-8), T("ld",1e4)
+LEAST_GAP = 1e-20
+LEAST_SHARE = 0.01  # of its distance, which a step leaves to a variable at a relaxed bound
 
 
 class Program(Protocol):
     """Minimize f(z) subject to c(z) = 0 and lower <= z <= upper.
 
     The entries of z after the first `size` are slacks: each is linear, and in one constraint.
-    In the restoration phase f depends on the barrier parameter.
     """
 
     size: int
@@ -29,7 +30,6 @@ class Program(Protocol):
     upper: Vector
     slack_rows: Indices
     slack_signs: Vector
-    depends_on_barrier: bool
 
     def evaluate(self, z: Vector) -> ScaledPoint: ...
 
@@ -43,8 +43,8 @@ class Program(Protocol):
     def hessian(self, point: ScaledPoint, multipliers: Vector) -> Hessian:
         """Of the Lagrangian, in the user's variables and units."""
 
-    def added_curvature(self, barrier: float) -> Vector | float:
-        """A diagonal over z that `hessian` leaves out."""
+    def added_curvature(self, barrier: float) -> Vector | None:
+        """A diagonal over z that `hessian` leaves out. Only then does f depend on μ."""
 
 
 class Bounds:
@@ -59,18 +59,47 @@ class Bounds:
         self.signs[below.size :] = -1
         self.values = np.concatenate([lower.take(below), upper.take(above)])
         self.damping = DAMPING * (has_lower != has_upper).take(self.owners)
-        self._moved = self.values
+        self._relaxed: Mask | None = None  # the bounds whose gaps have been widened
         self._size = lower.size
 
-    def gaps(self, z: Vector, barrier: float) -> Vector:
-        """A bound moves out slightly if rounding has closed its gap (section 3.5)."""
-        owned = z.take(self.owners)
-        gaps = self.signs * (owned - self._moved)
-        if self.count and gaps.min() < (least := EPSILON * min(1.0, barrier)):
-            move = BOUND_MOVE + 4 * EPSILON * np.abs(owned)
-            self._moved = np.where(gaps < least, owned - self.signs * move, self._moved)
-            gaps = self.signs * (owned - self._moved)
-        return gaps
+    def gaps(self, z: Vector) -> Vector:
+        """Of a point that no step has led to."""
+        return np.maximum(self.distances(z), LEAST_GAP + EPSILON * np.abs(self.values))
+
+    def distances(self, z: Vector) -> Vector:
+        return self.signs * (z.take(self.owners) - self.values)
+
+    def moved(self, iterate: "PrimalDual", direction: "Direction", length: float) -> tuple[Vector, Vector]:
+        """z and the gaps after a step. A gap may exceed its distance, but z stays inside."""
+        z = iterate.point.z + length * direction.z
+        if not self.count:
+            return z, iterate.gaps
+        distances = self.distances(z)
+        if self._relaxed is None and distances.min() > 0:
+            return z, distances
+        # Rounding closes distances, and so the gaps follow the step by themselves (section 3.5).
+        gaps = iterate.gaps + length * direction.gaps
+        least = LEAST_SHARE * np.maximum(self.distances(iterate.point.z), 0.0)
+        crossing = np.flatnonzero(distances < np.minimum(least, gaps / 2))
+        z[self.owners[crossing]] = (self.values + self.signs * least)[crossing]
+        return z, np.maximum(gaps, distances)
+
+    def relaxed(self, gaps: Vector, duals: Vector) -> Vector:
+        """Widens a tiny gap once if its dual is large.
+
+        Where the constraints leave a bound no interior, its dual would grow without limit. Section
+        3.5 relaxes every bound for that reason, but then the model is evaluated outside them.
+        """
+        if not largest(duals) > LARGE_DUAL:
+            return gaps
+        widths = RELAXATION * np.maximum(1.0, np.abs(self.values))
+        new = (duals > LARGE_DUAL) & (gaps < widths)
+        if self._relaxed is not None:
+            new &= ~self._relaxed
+        if not new.any():
+            return gaps
+        self._relaxed = new if self._relaxed is None else new | self._relaxed
+        return gaps + widths * new
 
     def gather(self, values: Vector) -> Vector:
         """The sum over the bounds of each entry of z."""

@@ -16,7 +16,7 @@ from regqn_backend.linear.vectors import dot
 from regqn_backend.tune import T
 
 MAX_TINY_STEPS = 2  # in a row, after which μ falls (section 3.9)
-ORACLE=T("oracle","m"); CORR=T("corr",1)
+DBG=T("dbg",0); ORACLE=T("oracle","m"); CORR=T("corr",1)
 
 class Iteration:
     """`prepare` factors the matrix at `iterate`, and `step` then moves on."""
@@ -36,7 +36,7 @@ class Iteration:
             program, bounds, self.newton, Filter(start.point.violation, ceiling)
         )
         self.search.use(barrier.value, barrier.fraction(start))
-        self._program, self._bounds = program, bounds
+        self._program, self.bounds = program, bounds
         self._affine: Direction | None = None
 
     @property
@@ -48,18 +48,16 @@ class Iteration:
         """Steps A-3 and A-4. False if the matrix cannot be regularized."""
         barrier, iterate, earlier = self.barrier, self.iterate, self.barrier.value
         barrier.review(iterate, self.search.tiny_steps >= MAX_TINY_STEPS)
-        if barrier.value != earlier and self._program.depends_on_barrier:
-            self.iterate = PrimalDual(
-                self._program,
-                self._bounds,
-                iterate.point,
-                iterate.gaps,
-                iterate.multipliers,
-                iterate.duals,
-                barrier.value,
-            )
+        if barrier.value != earlier and self._program.added_curvature(earlier) is not None:
+            self.refresh()
         self._affine = None
         return self.newton.factor(self.iterate, barrier.value)
+
+    def refresh(self) -> None:
+        """For when the objective has changed."""
+        iterate = self.iterate
+        parts = iterate.point, iterate.gaps, iterate.multipliers, iterate.duals
+        self.iterate = PrimalDual(self._program, self.bounds, *parts, self.barrier.value)
 
     def affine(self, is_rough: bool) -> Direction | None:
         """Newton's step for μ = 0."""
@@ -70,6 +68,8 @@ class Iteration:
     def step(self) -> Step | None:
         """Steps A-5 to A-7. None if the restoration phase has to take over."""
         barrier, iterate, step = self.barrier, self.iterate, None
+        if barrier.is_free and self.newton.primal and T('nc',1):
+            barrier.fix(iterate)
         affine = self.affine(is_rough=bool(T("rough",1))) if barrier.is_free else None
         if affine is not None:
             if ORACLE == "m":
@@ -82,8 +82,9 @@ class Iteration:
         if step is None:
             direction = self.newton.direction(barrier.value, barrier.value)
             step = None if direction is None else self.search.search(iterate, direction)
+        if DBG: i=step.iterate if step else iterate; sv=self.newton._system.solver; print("   ", type(self._program).__name__[0], "free" if barrier.is_free else "mono", f"f {i.point.objective:.8e} pr {abs(i.point.residuals).max():.1e} du {abs(i.dual_residuals).max():.1e} E {i.error:.1e} mu {barrier.value:.1e} dw {self.newton.primal:.0e} dc {self.newton.dual:.0e} y {abs(i.multipliers).max():.0e} z {abs(i.point.z).max():.0e}", step and f"{step.length:.1e} {step.dual_length:.1e}", "P"*sv.is_pivoted, "!"*(not sv.is_reliable))  # DBG
         if step is not None:
-            self.iterate = step.iterate
+            self.iterate, barrier.length = step.iterate, step.length
         return step
 
     def _corrected_step(self, affine: Direction) -> Step | None:

@@ -142,8 +142,8 @@ class LineSearch:
         )
 
     def _trial(self, iterate: PrimalDual, direction: Direction, length: float) -> Trial:
-        point = self._program.evaluate(iterate.point.z + length * direction.z)
-        gaps = self._bounds.gaps(point.z, self._barrier)
+        z, gaps = self._bounds.moved(iterate, direction, length)
+        point = self._program.evaluate(z)
         return Trial(point, gaps, self.value(point, gaps), direction, length)
 
     def _accepts(self, origin: Reference, length: float, trial: Trial) -> bool:
@@ -183,16 +183,18 @@ class LineSearch:
 
     def _move(self, iterate: PrimalDual, trial: Trial, dual_length: float | None = None) -> Step:
         """Equations (14) and (16)."""
-        direction, duals = trial.direction, iterate.duals
+        direction, duals, gaps = trial.direction, iterate.duals, trial.gaps
         if dual_length is None:
             dual_length = longest_step(duals, direction.duals, self._fraction)
         if duals.size:
             central = self._barrier / trial.gaps
             duals = np.maximum(duals + dual_length * direction.duals, central / DUAL_RANGE)
             duals = np.minimum(duals, DUAL_RANGE * central)
+            if (gaps := self._bounds.relaxed(gaps, duals)) is not trial.gaps:
+                self.filter.clear()  # φ has changed
         multipliers = iterate.multipliers + trial.length * direction.multipliers
         reached = PrimalDual(
-            self._program, self._bounds, trial.point, trial.gaps, multipliers, duals, self._barrier
+            self._program, self._bounds, trial.point, gaps, multipliers, duals, self._barrier
         )
         return Step(reached, trial.length, dual_length)
 

@@ -10,13 +10,14 @@ import numpy as np
 from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.certificates.infeasible import Infeasibility, certify_infeasible
 from regqn_backend.constrained.context import Context
-from regqn_backend.constrained.interior_point.barrier import Barrier
+from regqn_backend.constrained.interior_point.barrier import CENTRED, Barrier
 from regqn_backend.constrained.interior_point.iterate import Bounds, PrimalDual, longest_step
 from regqn_backend.constrained.interior_point.iteration import Iteration
 from regqn_backend.constrained.interior_point.line_search import Step
-from regqn_backend.constrained.interior_point.restoration import PENALTY, Restoration
+from regqn_backend.constrained.interior_point.elastic import RESTORATION_PENALTY, ElasticIteration, ElasticProblem, RestorationProblem
 from regqn_backend.constrained.interior_point.start import cold_start, inside, warm_start
 from regqn_backend.constrained.optimality import Candidate
+from regqn_backend.constrained.square import is_square
 from regqn_backend.constrained.standard_form.form import ScaledPoint
 from regqn_backend.constrained.standard_form.kkt import KktSystem
 from regqn_backend.constrained.standard_form.model import Sample
@@ -31,9 +32,13 @@ RESTORED = 0.9  # κ_resto
 LARGEST_DUAL = 1e3  # after restoration, a larger one resets them all to 1, as in Ipopt
 FEASIBLE = 1e-11  # a scaled violation that restoration cannot lower
 NEAR = 1e-6  # a scaled error at which a run has reached its answer, as Ipopt's acceptable_tol
-NEAR_PATIENCE = 10  # iterations there without halving the error, after which it has stalled
+CONVERGED, FURTHER_STEPS = 1e-8, T('fur',5)  # Ipopt's tol, and the steps from there to the active set
+NEAR_PATIENCE = 15  # iterations there without halving the error, after which it has stalled
 FINAL_FROM, FINAL_ERROR = T("ffrom",1e-3), T("ferr",1e-8)  # scaled errors before and after a final step
 ACTIVE_SET_FROM, ACTIVE_SET_AGAIN = T("asfrom",1e-7), 1e-2  # the scaled error for a try, and its fall between two
+# The penalty parameter, as in Leyffer, López-Calva and Nocedal, SIAM Journal on Optimization 17
+# (2006): it grows if a barrier problem is solved with a violation above this power of μ.
+FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY, PENALTY_EXPONENT = T("pen",10.0), 10.0, 1e10, 0.4
 STATIONARY = 1e-3  # of ρ: the restoration problem's error from which a certificate may hold
 
 # Yields the iterates, and returns the evidence if it ends at a point of local infeasibility.
@@ -54,30 +59,55 @@ class InteriorPoint:
 
     def minimize(self, start: Sample, multipliers: Vector | None = None) -> Attempt:
         """Ends where it stalls. The caller decides on success."""
-        iteration = self._begin(start, multipliers)
-        progress, next_active_set = Progress(self._context), ACTIVE_SET_FROM
-        while not iteration.is_stuck:
-            origin, step = iteration.iterate, None
-            if iteration.prepare():
-                if origin.error <= FINAL_FROM and (final := self._final_step(iteration)):
-                    yield final
-                step = iteration.step()
-            if step is None:
-                if largest(origin.point.residuals) <= FEASIBLE or progress.is_near:
-                    return None
-                ending = yield from self._restore(iteration)
-                if ending is not True:
-                    return ending or None
-                continue
-            yield (candidate := self._report(iteration, origin, step))
-            if progress.has_stalled(step.iterate):
+        iteration, progress = self._begin(start, multipliers), Progress(self._context)
+        while True:
+            yield from self._steps(iteration, progress)
+            is_feasible = largest(iteration.iterate.point.residuals) <= FEASIBLE
+            if progress.has_stalled or progress.is_near or iteration.is_stuck or is_feasible:
                 return None
+            if (ending := (yield from self._restore(iteration))) is not True:
+                return ending or None
+
+    def minimize_penalty(self, start: Sample) -> Attempt:
+        """The same on the exact penalty function, which needs no constraint qualification."""
+        form, options = self._form, self._context.options
+        point = inside(form, start, options.bound_push, options.bound_frac)
+        slope = largest(form.objective_gradient(point, 0.0))
+        problem = ElasticProblem(form, FIRST_PENALTY * max(1.0, slope))
+        duals, barrier = np.ones(self._bounds.count), options.mu_init
+        iteration = ElasticIteration(problem, self._system, point, duals, barrier)
+        for candidate in self._steps(iteration, progress := Progress(self._context)):
+            yield candidate
+            iterate, barrier = iteration.iterate, iteration.barrier.value
+            violation = largest(problem.inner(iterate.point).residuals)
+            if iterate.infeasibility <= CENTRED * barrier and violation > barrier**PENALTY_EXPONENT:
+                if problem.penalty > MOST_PENALTY:
+                    break
+                iteration.raise_penalty(PENALTY_GROWTH)
+                progress.restart()
+        return None
+
+    def _steps(self, iteration: Iteration, progress: "Progress") -> Iterator[Candidate]:
+        """Until the run stalls, or the line search fails."""
+        options, next_active_set = self._context.options, ACTIVE_SET_FROM
+        converged = max(CONVERGED, options.tol) if options.tol_is_scaled else CONVERGED
+        while not iteration.is_stuck and iteration.prepare():
+            origin = iteration.iterate
+            if origin.error <= FINAL_FROM and (final := self._final_step(iteration)):
+                yield final
+            if (step := iteration.step()) is None:
+                return
+            yield (candidate := self._report(iteration, origin, step))
+            if step.iterate.error <= converged and self._context.keep_if_solution(candidate):
+                converged = step.iterate.error
+                progress.has_converged()
+            if not progress.goes_on(iteration):
+                return
             if step.iterate.error <= next_active_set and self._bounds.count:
                 next_active_set = ACTIVE_SET_AGAIN * step.iterate.error
                 yield from self._context.if_successful(
                     active_set_steps(self._context, self._system, candidate)
                 )
-        return None
 
     def seek_feasibility(self, start: Sample) -> Attempt:
         """The restoration phase alone, until the constraints hold."""
@@ -104,26 +134,27 @@ class InteriorPoint:
 
     def _report(self, iteration: Iteration, origin: PrimalDual, step: Step) -> Candidate:
         form, iterate = self._form, step.iterate
-        sample, barrier = iterate.point.sample, iteration.barrier.value * bool(self._bounds.count)
+        sample, barrier = iterate.point.sample, iteration.barrier.value * bool(iteration.bounds.count)
         distance = norm(sample.x - origin.point.sample.x)
         stride = Stride(distance, barrier / form.objective_scale, step.length, step.dual_length)
         gradient = sample.objective.gradient + iterate.user_product
         multipliers = form.user_multipliers(iterate.multipliers)
         candidate = self._context.judge.assess(sample, multipliers, stride, gradient)
-        candidate.sides = partial(self._sides_after, origin, iterate)
+        candidate.sides = partial(self._sides_after, iteration.bounds, origin, iterate)
         candidate.is_on_bounds = not self._bounds.count
         candidate.is_convex = candidate.is_on_bounds and iteration.newton.shows_convexity
         return candidate
 
-    def _sides_after(self, origin: PrimalDual, iterate: PrimalDual) -> Vector:
+    def _sides_after(self, bounds: Bounds, origin: PrimalDual, iterate: PrimalDual) -> Vector:
         """Tapia's indicator: an active gap shrinks faster than its dual."""
         is_active = iterate.gaps / origin.gaps < iterate.duals / origin.duals
         is_clear = np.abs(np.log(iterate.gaps / iterate.duals)) > 8
-        return self._sides(np.where(is_clear, iterate.gaps < iterate.duals, is_active) * iterate.duals)
+        return self._sides(bounds, np.where(is_clear, iterate.gaps < iterate.duals, is_active) * iterate.duals)
 
-    def _sides(self, duals: Vector) -> Vector:
+    def _sides(self, bounds: Bounds, duals: Vector) -> Vector:
         sides = np.zeros(self._form.all_lower.size)
-        sides[self._form.places] = -np.sign(self._bounds.gather(self._bounds.signs * duals))
+        places = self._form.places
+        sides[places] = -np.sign(bounds.gather(bounds.signs * duals)[: places.size])
         return sides
 
     def _final_step(self, iteration: Iteration) -> Candidate | None:
@@ -131,7 +162,7 @@ class InteriorPoint:
 
         It is then Newton's step on the active set, and needs no factors of its own.
         """
-        form, bounds, iterate = self._form, self._bounds, iteration.iterate
+        form, bounds, iterate = self._form, iteration.bounds, iteration.iterate
         if not bounds.count or (affine := iteration.affine(is_rough=False)) is None:
             return None
         gaps, duals = iterate.gaps + affine.gaps, iterate.duals + affine.duals
@@ -143,7 +174,7 @@ class InteriorPoint:
         sample = form.model.evaluate(form.user_x(z))
         if not sample.is_usable():
             return None
-        sides, multipliers = self._sides(is_active * iterate.duals), iterate.multipliers + affine.multipliers
+        sides, multipliers = self._sides(bounds, is_active * iterate.duals), iterate.multipliers + affine.multipliers
         multipliers[form.slack_rows] *= (multipliers * sides[form.size :])[form.slack_rows] > 0
         stride = Stride(norm(sample.x - iterate.point.sample.x), 0.0)
         final = self._context.judge.assess(sample, form.user_multipliers(multipliers), stride)
@@ -157,6 +188,8 @@ class InteriorPoint:
         origin, barrier = iteration.iterate, iteration.barrier.value
         search.filter.add(origin.point.violation, search.value(origin.point, origin.gaps))
         wanted = max(RESTORED * largest(origin.point.residuals), FEASIBLE)
+        if is_square(form.model) and T("sqr",1):  # as in Ipopt: a feasible point is then the answer
+            wanted = FEASIBLE
         steps = self._restoration_steps(origin.point, origin.duals, barrier)
         for point, candidate, evidence in steps:
             yield candidate
@@ -164,7 +197,7 @@ class InteriorPoint:
                 return evidence
             if largest(point.residuals) > wanted:
                 continue
-            gaps = bounds.gaps(point.z, barrier)
+            gaps = bounds.gaps(point.z)
             if search.filter.admits(point.violation, search.value(point, gaps)):
                 # The duals move as if the whole phase had been one Newton step.
                 change = (barrier - origin.duals * gaps) / origin.gaps
@@ -183,18 +216,19 @@ class InteriorPoint:
         self, start: ScaledPoint, duals: Vector, barrier: float
     ) -> Iterator[tuple[ScaledPoint, Candidate, Infeasibility | None]]:
         context, form, previous = self._context, self._form, start.sample
-        hessians = context.constraint_hessians(form)
-        restoration = Restoration(self._system, hessians, start, duals, barrier, self._settings.is_adaptive)
-        progress = Progress(context)
-        for iterate, length, dual_length in restoration.steps():
-            sample, barrier = iterate.point.sample, restoration.iteration.barrier.value
-            stride = Stride(norm(sample.x - previous.x), barrier, length, dual_length)
-            candidate, previous, evidence = context.judge.assess_bare(sample, stride), sample, None
-            if iterate.error <= STATIONARY * PENALTY:
+        problem = RestorationProblem(form, context.constraint_hessians(form), start.z)
+        barrier, progress = max(barrier, largest(start.residuals)), Progress(context)
+        iteration = ElasticIteration(problem, self._system, start, duals, barrier)
+        while not iteration.is_stuck and iteration.prepare() and (step := iteration.step()):
+            iterate, length, dual_length = step
+            sample, evidence = iterate.point.sample, None
+            stride = Stride(norm(sample.x - previous.x), iteration.barrier.value, length, dual_length)
+            candidate, previous = context.judge.assess_bare(sample, stride), sample
+            if iterate.error <= STATIONARY * RESTORATION_PENALTY:
                 multipliers = iterate.multipliers * form.constraint_scales
                 evidence = certify_infeasible(context, candidate, multipliers)
-            yield restoration.problem.inner(iterate.point), candidate, evidence
-            if progress.has_stalled(iterate):
+            yield problem.inner(iterate.point), candidate, evidence
+            if not progress.goes_on(iteration):
                 return
 
 
@@ -202,17 +236,31 @@ class Progress:
     """Tells when a run no longer gets anywhere."""
 
     def __init__(self, context: Context) -> None:
-        self._stagnation = Stagnation()
         self._hessians = context.hessians
-        self._record, self._idle = math.inf, 0
-        self.is_near = False
+        self.restart()
 
-    def has_stalled(self, iterate: PrimalDual) -> bool:
-        self._idle += 1
+    def restart(self) -> None:
+        self._stagnation = Stagnation()
+        self._least_error = self._least_barrier = math.inf
+        self._idle, self._steps_left = 0, math.inf
+        self.is_near = self.has_stalled = False
+
+    def has_converged(self) -> None:
+        """The run has a solution, and only seeks one that lies on its active bounds."""
+        self._steps_left = min(self._steps_left, FURTHER_STEPS)
+
+    def goes_on(self, iteration: Iteration) -> bool:
+        """Call it after each step."""
+        iterate, barrier = iteration.iterate, iteration.barrier.value
+        self._idle, self._steps_left = self._idle + 1, self._steps_left - 1
         self.is_near = iterate.error <= NEAR
-        if iterate.error < self._record / 2:
-            self._record, self._idle = iterate.error, 0
+        if iterate.error < self._least_error / 2:
+            self._least_error, self._idle = iterate.error, 0
+        if barrier < self._least_barrier / 2 and not iteration.barrier.is_free:
+            self._least_barrier, self._idle = barrier, 0
         # Curvature pairs may need many steps for each digit.
-        if self._record <= NEAR and self._idle >= NEAR_PATIENCE and self._hessians.is_measured:
-            return True
-        return self._stagnation.has_set_in(iterate.point.objective, iterate.error)
+        has_arrived = self._least_error <= NEAR and self._hessians.is_measured
+        self.has_stalled = self._steps_left < 0 or (has_arrived and self._idle >= NEAR_PATIENCE) or (
+            self._stagnation.has_set_in(iterate.point.objective, iterate.error)
+        )
+        return not self.has_stalled

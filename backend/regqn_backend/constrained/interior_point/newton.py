@@ -39,7 +39,9 @@ class NewtonSystem:
         self._system.load(point.sample, program.hessian(point, iterate.multipliers))
         self._iterate = iterate
         self._ratios = iterate.duals / iterate.gaps
-        self._sigma = self._bounds.gather(self._ratios) + program.added_curvature(barrier)
+        self._sigma = self._bounds.gather(self._ratios)
+        if (curvature := program.added_curvature(barrier)) is not None:
+            self._sigma += curvature
         self._needed_dual = DUAL * min(barrier, 1.0) ** DUAL_EXPONENT
         self._singular_iterations = self._singular_iterations + 1 if self.dual else 0
         self.primal = 0.0

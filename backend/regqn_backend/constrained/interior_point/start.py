@@ -28,7 +28,7 @@ def cold_start(
         estimates = system.solver.solve(right)[size:]
         if system.solver.is_reliable and largest(estimates) <= LARGEST_ESTIMATE:
             multipliers = estimates
-    gaps = bounds.gaps(point.z, barrier)
+    gaps = bounds.gaps(point.z)
     return PrimalDual(form, bounds, point, gaps, multipliers, duals, barrier)
 
 
@@ -36,7 +36,7 @@ def warm_start(
     form: StandardForm, bounds: Bounds, point: ScaledPoint, multipliers: Vector, barrier: float
 ) -> PrimalDual:
     """Each dual takes up the gradient that these scaled multipliers leave, or else is central."""
-    gaps = bounds.gaps(point.z, barrier)
+    gaps = bounds.gaps(point.z)
     gradient = form.objective_gradient(point, barrier) + form.transpose_product(point, multipliers)[0]
     duals = np.maximum(bounds.signs * gradient.take(bounds.owners), np.minimum(barrier / gaps, 1.0))
     return PrimalDual(form, bounds, point, gaps, multipliers, duals, barrier)

@@ -27,8 +27,6 @@ class ScaledPoint:
 
 
 class StandardForm:
-    depends_on_barrier = False
-
     def __init__(self, model: Model, hessians: Hessians, scaling: Scaling) -> None:
         self.model, self.hessians = model, hessians
         self.free = free = np.flatnonzero(~model.fixed)
@@ -110,5 +108,5 @@ class StandardForm:
     def hessian(self, point: ScaledPoint, multipliers: Vector) -> Hessian:
         return self.hessians.at(point.sample, self.user_multipliers(multipliers))
 
-    def added_curvature(self, barrier: float) -> Vector | float:
-        return 0.0
+    def added_curvature(self, barrier: float) -> Vector | None:
+        return None

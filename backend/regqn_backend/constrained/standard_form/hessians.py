@@ -21,6 +21,8 @@ SMALL_MODEL_MEMORY = 30
 FEW_COLOURS = 40
 FREE_OPERATIONS = 1e6  # sweeps that take no longer than the Python of those iterations
 NEAR = 1.0  # in sizes: the order of magnitude of a Hessian holds about this far
+QUADRATIC_PATIENCE = 10  # times the usual colours, for a Hessian that is measured once
+SECANT, ROUNDING = 1e-6, 1e-14  # relative errors that a constant Hessian may show
 FIRST_PROBE = 1e-4  # in sizes; long enough to show in a gradient from differences
 TOO_FLAT = 2.0  # beyond this factor in curvature, a step overshoots its starting value
 FIRST_REVIEW = 40  # iterations with pairs, after which twice the colours are worth it, and so on
@@ -50,6 +52,8 @@ class Hessians:
         self._steps_with_pairs, self._next_review = 0, 0
         self._meter: HessianMeter | None = None
         self.latest: Hessian | None = None
+        self._previous: Sample | None = None
+        self._is_quadratic, self._may_be_quadratic = False, True
         self._measured_at: tuple[Vector, Vector] | None = None  # its x and multipliers
 
     @property
@@ -68,10 +72,39 @@ class Hessians:
         return other
 
     def at(self, sample: Sample, multipliers: Vector) -> Hessian:
-        upper = self._measure(sample, multipliers)
+        if not self._is_quadratic_up_to(sample) or not (self.latest and self.latest.upper):
+            upper = self._measure(sample, multipliers)
+        else:
+            upper = self.latest.upper
         self.latest = Hessian(upper) if upper else self._from_pairs(sample, multipliers)
         self._measured_at = (sample.x, multipliers) if upper else None
         return self.latest
+
+    def _is_quadratic_up_to(self, sample: Sample) -> bool:
+        """Whether the step here has shown linear constraints and a constant Hessian.
+
+        Then one measurement serves the whole run, and so may take many more colours.
+        """
+        origin, self._previous = self._previous, sample
+        if origin is None or not self._may_be_quadratic or self._known.has_matrix:
+            return False
+        step, first, last = sample.x - origin.x, origin.objective, sample.objective
+        if not step.any():
+            return self._is_quadratic
+        is_quadratic = np.array_equal(sample.jacobian.values, origin.jacobian.values)
+        if is_quadratic and self.latest is not None and self.latest.upper is not None:
+            change = self.weight * (last.gradient - first.gradient)
+            noise = ROUNDING * (np.abs(last.gradient) + self.latest.terms(np.abs(sample.x)))
+            allowed = SECANT * self.latest.terms(np.abs(step)) + noise
+            is_quadratic = bool((np.abs(change - self.latest.times(step)) <= allowed).all())
+        elif is_quadratic:  # the trapezoidal rule is exact for a quadratic
+            slopes = dot(first.gradient, step), dot(last.gradient, step)
+            mismatch = last.value - first.value - (slopes[0] + slopes[1]) / 2
+            is_quadratic = abs(mismatch) <= SECANT * abs(slopes[1] - slopes[0])
+            if is_quadratic and not self._is_quadratic and self._meter is None:
+                self._meter = self._affordable_meter(QUADRATIC_PATIENCE)
+        self._is_quadratic = self._may_be_quadratic = is_quadratic
+        return is_quadratic
 
     def measured_near(self, x: Vector, sizes: Vector) -> tuple[Hessian, Vector] | None:
         """The latest with its multipliers, unless it comes from pairs or from too far away."""

@@ -12,7 +12,7 @@ from regqn_backend.problem import Vector
 from regqn_backend.tune import T
 
 # Sizes outside these ranges are extreme. The method's constants suit those within.
-SMALLEST_UNIT, LARGEST_UNIT = T("su", 1e-4), T("lu", 1e2)
+SMALLEST_UNIT, LARGEST_UNIT = T("su", 1e-30), T("lu", 1e30)
 FLATTEST = T("flat", 1e-3)
 
 
