@@ -42,6 +42,7 @@ WARM_PATIENCE = 32  # setbacks in guessing its active set; a barrier run costs d
 # away, and a smaller one would leave it stuck at the bounds of its old active set.
 WARM_SHARE, CLOSEST = 10.0, 1e-3
 TIGHT_CEILING = 10.0  # θ_max, as a multiple of the first violation
+ALIKE = 0.9  # the ratio of two violations
 LAST_STEPS = 500  # of the augmented Lagrangian, where it comes last
 REACHED = 1e-7  # a relative error: the run has found the answer, and no other attempt will help
 
@@ -54,6 +55,7 @@ class Attempts:
         self._is_adaptive = context.options.mu_strategy == "adaptive" and not T("mono",0)
         self.current: Iterator[Candidate] = iter(())
         self._is_abandoned = False
+        self._is_repeated = False  # two attempts have ended at about the same violation
         self._multiplier_method: MultiplierMethod | None = None
 
     def iterates(self, start: Candidate, closeness: float = 1.0) -> Generator[Candidate, None, None]:
@@ -88,6 +90,8 @@ class Attempts:
         context, history = self._context, self._history
         for attempt in attempts[T('first',0):]:
             latest = history.latest
+            if self._is_repeated and not history.feasible:
+                attempt = self._from_a_feasible_point
             self.current = attempt()
             self._weigh((yield from self._until_abandoned(self.current)))
             if context.interior_solution:
@@ -210,6 +214,9 @@ class Attempts:
         if evidence is None or self._history.feasible:
             return
         is_decisive = is_final or is_global(self._context, evidence)
+        if self.evidence is not None:
+            violations = sorted(each.point.violation for each in (evidence, self.evidence))
+            self._is_repeated = violations[0] > ALIKE * violations[1]
         if is_decisive or not self.evidence or evidence.point.violation < self.evidence.point.violation:
             self.evidence = evidence
         if is_decisive:

@@ -18,7 +18,7 @@ from regqn_backend.constrained.certificates.diagnosis import (
     describe_unusable_start,
 )
 from regqn_backend.constrained.certificates.saddle import SaddleSearch
-from regqn_backend.constrained.certificates.unbounded import FeasibleObjective
+from regqn_backend.constrained.certificates.unbounded import UnboundedTest
 from regqn_backend.constrained.context import Context
 from regqn_backend.constrained.ending import final_steps
 from regqn_backend.constrained.optimality import Candidate, bare_solution
@@ -35,7 +35,7 @@ from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
 from regqn_backend.result import Outcome, Solution
 from regqn_backend.run.bounded import FIRST_AUDIT
-from regqn_backend.run.divergence import Runaway
+from regqn_backend.run.divergence import Runaway, describe_runaway
 from regqn_backend.run.driver import Driver
 from regqn_backend.run.monitor import Monitor
 from regqn_backend.run.noise_watch import ERROR_BAND
@@ -97,8 +97,8 @@ class ConstrainedSearch:
         self._options, self._judge, self._history = context.options, context.judge, context.history
         self.box, self.names = model.box, replace(model.names, constraint=model.name)
         self.start, self.test = context.start, context.test
-        self._far = FeasibleObjective(model, self.start.sample, context.scales.units)
-        self.oracle: Oracle = self._far
+        self._unbounded = UnboundedTest(context)
+        self.oracle: Oracle = self._unbounded
         self._steps = 0
         self._iterates: Generator[Candidate, None, None] | None = None  # until they are exhausted
         self._is_exhausted = False
@@ -131,6 +131,8 @@ class ConstrainedSearch:
         for candidate in self._iterates or ():
             self._keep(candidate)
             yield candidate
+            if self._attempts.has_factors and (far := self._unbounded.suspect(candidate.sample)):
+                raise Runaway(describe_runaway(self.start.x, far.objective, self.names), far.objective)
             if self._steps >= FIRST_AUDIT and self._steps.bit_count() == 1:
                 self.confirm(candidate)
             near_misses += (
@@ -150,17 +152,18 @@ class ConstrainedSearch:
         history, attempts = self._history, self._attempts
         far = self._model.evaluate(runaway.point.x)
         attempts.abandon()
-        history.restart(self.start)
-        if not (self._far.is_feasible(far) and self._far.has_fallen(far)):
-            return
+        history.restart(history.feasible or self.start)
         # Far out, rounding would hide a contradiction between constraints.
         if not history.feasible:
             for candidate in attempts.seek_feasibility(self.start.sample):
                 self._keep(candidate)
                 yield candidate
-        if history.feasible:
-            history.latest = self._judge.assess_bare(far)
-            raise StopSolve(Status.UNBOUNDED, runaway.detail)
+        if not (feasible := history.feasible):
+            return
+        end = self._unbounded.end_of_ray(feasible.sample, far) if attempts.has_factors else None
+        if end or self._unbounded.is_proof(far):
+            history.latest = self._judge.assess_bare(end := end or far)
+            raise StopSolve(Status.UNBOUNDED, describe_runaway(feasible.x, end.objective, self.names))
 
     def confirm(self, point: Candidate) -> None:
         confirm_derivatives(self._model, point.sample, point.multipliers)
@@ -188,7 +191,7 @@ class ConstrainedSearch:
     def retreat(self, runaway: Runaway) -> Candidate:
         """Judging it takes iterations, so the next descent does."""
         self._runaway = runaway
-        return self.start
+        return self._history.latest
 
     def _keep(self, candidate: Candidate) -> None:
         self._steps += 1

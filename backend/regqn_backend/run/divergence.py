@@ -8,7 +8,7 @@ from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.linear.vectors import dot, largest
-from regqn_backend.problem import Names
+from regqn_backend.problem import Names, Vector
 from regqn_backend.status import Status
 
 DIVERGENCE = 1e20  # times the scale of x or of f at the start; Ipopt's limit on the iterates
@@ -82,5 +82,9 @@ class Divergence:
         index = int(np.argmin(point.gradient * move))  # it has done most to lower the objective
         bound = self._box.upper[index] if move[index] > 0 else self._box.lower[index]
         if math.isinf(bound) and point.gradient[index] * move[index] < 0:
-            detail = f"Variable {self._names.variable(index)} has reached {point.x[index]:.3g}."
-            raise Runaway(detail, point)
+            raise Runaway(describe_runaway(self._start, point, self._names), point)
+
+
+def describe_runaway(start: Vector, point: Point, names: Names) -> str:
+    index = int(np.argmin(point.gradient * (point.x - start)))
+    return f"Variable {names.variable(index)} has reached {point.x[index]:.3g}."

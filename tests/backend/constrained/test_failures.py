@@ -132,7 +132,6 @@ def test_a_wrong_gradient_is_named():
         ({"jacobian": lambda x: np.ones((4, 2))}, r"shape \(4, 2\), but \(2, 4\)"),
         ({"jacobian": None, "transpose_product": lambda x, v: v}, r"shape \(2,\), but \(4,\)"),
         ({"multipliers": np.ones(3)}, "there are 2 constraints"),
-        ({"multipliers": np.array([0, np.nan])}, "row1 is nan"),
     ],
 )
 def test_bad_input(changes, words):

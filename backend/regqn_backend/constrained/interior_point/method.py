@@ -33,6 +33,7 @@ LARGEST_DUAL = 1e3  # after restoration, a larger one resets them all to 1, as i
 FEASIBLE = 1e-11  # a scaled violation that restoration cannot lower
 NEAR = 1e-6  # a scaled error at which a run has reached its answer, as Ipopt's acceptable_tol
 CONVERGED, FURTHER_STEPS = 1e-8, T('fur',5)  # Ipopt's tol, and the steps from there to the active set
+SHORT_STEP, MAX_SHORT_STEPS = T('ss',0.05), T('ms',12)
 NEAR_PATIENCE = 15  # iterations there without halving the error, after which it has stalled
 FINAL_FROM, FINAL_ERROR = T("ffrom",1e-3), T("ferr",1e-8)  # scaled errors before and after a final step
 ACTIVE_SET_FROM, ACTIVE_SET_AGAIN = T("asfrom",1e-7), 1e-2  # the scaled error for a try, and its fall between two
@@ -61,7 +62,7 @@ class InteriorPoint:
         """Ends where it stalls. The caller decides on success."""
         iteration, progress = self._begin(start, multipliers), Progress(self._context)
         while True:
-            yield from self._steps(iteration, progress)
+            yield from self._steps(iteration, progress, True)
             is_feasible = largest(iteration.iterate.point.residuals) <= FEASIBLE
             if progress.has_stalled or progress.is_near or iteration.is_stuck or is_feasible:
                 return None
@@ -76,18 +77,20 @@ class InteriorPoint:
         problem = ElasticProblem(form, FIRST_PENALTY * max(1.0, slope))
         duals, barrier = np.ones(self._bounds.count), options.mu_init
         iteration = ElasticIteration(problem, self._system, point, duals, barrier)
-        for candidate in self._steps(iteration, progress := Progress(self._context)):
+        for candidate in self._steps(iteration, progress := Progress(self._context), False):
             yield candidate
             iterate, barrier = iteration.iterate, iteration.barrier.value
             violation = largest(problem.inner(iterate.point).residuals)
             if iterate.infeasibility <= CENTRED * barrier and violation > barrier**PENALTY_EXPONENT:
-                if problem.penalty > MOST_PENALTY:
-                    break
+                multipliers = iterate.multipliers * form.constraint_scales
+                evidence = certify_infeasible(self._context, candidate, multipliers)
+                if evidence or problem.penalty > MOST_PENALTY:
+                    return evidence
                 iteration.raise_penalty(PENALTY_GROWTH)
                 progress.restart()
         return None
 
-    def _steps(self, iteration: Iteration, progress: "Progress") -> Iterator[Candidate]:
+    def _steps(self, iteration: Iteration, progress: "Progress", may_restore: bool) -> Iterator[Candidate]:
         """Until the run stalls, or the line search fails."""
         options, next_active_set = self._context.options, ACTIVE_SET_FROM
         converged = max(CONVERGED, options.tol) if options.tol_is_scaled else CONVERGED
@@ -95,13 +98,14 @@ class InteriorPoint:
             origin = iteration.iterate
             if origin.error <= FINAL_FROM and (final := self._final_step(iteration)):
                 yield final
+                return
             if (step := iteration.step()) is None:
                 return
             yield (candidate := self._report(iteration, origin, step))
             if step.iterate.error <= converged and self._context.keep_if_solution(candidate):
                 converged = step.iterate.error
                 progress.has_converged()
-            if not progress.goes_on(iteration):
+            if not progress.goes_on(iteration) or (may_restore and progress.is_blocked(step)):
                 return
             if step.iterate.error <= next_active_set and self._bounds.count:
                 next_active_set = ACTIVE_SET_AGAIN * step.iterate.error
@@ -243,11 +247,25 @@ class Progress:
         self._stagnation = Stagnation()
         self._least_error = self._least_barrier = math.inf
         self._idle, self._steps_left = 0, math.inf
+        self._violation, self._short_steps = math.inf, 0
         self.is_near = self.has_stalled = False
 
     def has_converged(self) -> None:
         """The run has a solution, and only seeks one that lies on its active bounds."""
         self._steps_left = min(self._steps_left, FURTHER_STEPS)
+
+    def is_blocked(self, step: Step) -> bool:
+        """Whether the bounds have long kept the steps from lowering the violation.
+
+        The filter accepts such steps for ever, while the multipliers diverge.
+        """
+        violation = step.iterate.point.violation
+        if step.length > SHORT_STEP or violation < RESTORED * self._violation or violation < NEAR:
+            self._violation, self._short_steps = violation, 0
+        self._short_steps += 1
+        if is_blocked := self._short_steps > MAX_SHORT_STEPS:
+            self._short_steps = 0
+        return is_blocked
 
     def goes_on(self, iteration: Iteration) -> bool:
         """Call it after each step."""
