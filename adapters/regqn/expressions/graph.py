@@ -60,7 +60,9 @@ class Graph:
 
     def leaf(self, kind: int, number: float) -> Node:
         """A constant with this value, or the variable or parameter with this index."""
-        node = self.apply(kind, ())
+        node = len(self.operations)
+        self.operations.append(kind)
+        self.starts.append(self.starts[-1])
         self.numbers[node] = number
         return node
 

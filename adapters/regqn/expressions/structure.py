@@ -62,11 +62,18 @@ class Structure:
         """The length of the longest path from a root to each node. All leaves count as deepest."""
         leaves = np.isin(self.operations, LEAVES)
         inner = np.flatnonzero(self.used[owners] & ~leaves[self.operands])[::-1]
-        depths = [0] * len(leaves)
-        for owner, operand in zip(owners[inner].data, self.operands[inner].data, strict=True):
-            if depths[operand] <= depths[owner]:
-                depths[operand] = depths[owner] + 1
-        return np.where(leaves, len(leaves), _array(depths))
+        above, below = owners[inner], self.operands[inner]
+        is_shared = np.bincount(below)[below] > 1
+        # Most nodes have one user, and lie a fixed distance below a root or a shared node.
+        tops, distances = _tops(len(leaves), above[~is_shared], below[~is_shared])
+        above, below = above[is_shared], below[is_shared]
+        deepest: dict[Node, int] = {}
+        edges = tops[above].tolist(), (distances[above] + 1).tolist(), below.tolist()
+        for top, distance, node in zip(*edges, strict=True):
+            deepest[node] = max(deepest.get(node, 0), deepest.get(top, 0) + distance)
+        depths = np.zeros(len(leaves), np.intp)
+        depths[_array(deepest)] = _array(deepest.values())
+        return np.where(leaves, len(leaves), depths[tops] + distances)
 
     def _group_numbers(self, owners: Indices) -> Indices:
         """A number for each group, larger than those of the groups that use it."""
@@ -79,6 +86,16 @@ class Structure:
         patterns = np.where(np.isin(self.operations, (SUM, EXTERNAL)), patterns > 0, patterns)
         operations = self.operations - self.operations.min()
         return (depths * (operations.max() + 1) + operations) * 4 + patterns
+
+
+def _tops(size: int, parents: Indices, children: Indices) -> tuple[Indices, Indices]:
+    """In a forest, each node's root and its distance from it, by pointer jumping."""
+    tops, distances = np.arange(size), np.zeros(size, np.intp)
+    tops[children], distances[children] = parents, 1
+    while (further := distances[tops]).any():
+        distances += further
+        tops = tops[tops]
+    return tops, distances
 
 
 def _array(integers: Collection[int]) -> Indices:

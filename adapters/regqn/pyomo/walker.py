@@ -1,22 +1,21 @@
 """Pyomo expressions into a graph: without recursion, and visiting a shared node once."""
 
 from collections.abc import Callable, Sequence
-from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import casadi
 from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core import expr as pyomo_expr
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr
 
 from regqn.expressions.graph import CONSTANT, PARAMETER, VARIABLE, Graph, Node
 from regqn.pyomo.external import external_call, numeric_arguments
 from regqn_backend.errors import InputError
 
-
-class _Rule(NamedTuple):
-    build: Callable[[Graph, Any, list[Node]], Node]  # from the expression and its operands
-    arguments: Callable[[Any], Sequence[Any]] = attrgetter("args")
+# The code of one operation, or else a function (graph, expression, operands) -> node. Then what
+# lists the arguments, if they are not the expression's own. A plain tuple unpacks fastest.
+_Rule: TypeAlias = tuple[Any, Any, Callable[[Any], Sequence[Any]] | None]
 
 
 class Walker:
@@ -27,36 +26,61 @@ class Walker:
         self.variables: list[Any] = []
         self.parameters: list[Any] = []  # mutable Params, fixed variables and units
         self.named: dict[int, Any] = {}  # named Expressions, by id
-        self._nodes: dict[int, Node] = {}
+        self._nodes: dict[int, Node] = {}  # by address
         self._rules: dict[type, _Rule | None] = dict.fromkeys(native_types)  # None for a leaf
 
     def node(self, root: Any) -> Node:
+        """This loop is most of a translation's time, so the usual operations make no call."""
         graph, nodes, rules = self.graph, self._nodes, self._rules
-        stack: list[tuple[Any, Any, Any, list[Node]]] = []
-        expression, rule, arguments = None, _NAMED, iter((root,))
+        operations, edges, starts = graph.operations, graph.operands, graph.starts
+        stack: list[tuple[Any, ...]] = []
+        key, expression, operation, build, arguments = 0, None, None, _first, iter((root,))
         operands: list[Node] = []
         while True:
             for argument in arguments:
-                node = nodes.get(id(argument))
-                if node is None:
-                    try:
-                        inner = rules[type(argument)]
-                    except KeyError:
-                        inner = rules[type(argument)] = _rule_for(argument)
-                    if inner is not None:
-                        if inner is _NAMED:
-                            self._enter_named(argument)
-                        stack.append((expression, rule, arguments, operands))
-                        expression, rule, operands = argument, inner, []
-                        arguments = iter(rule.arguments(argument))
-                        break
-                    node = nodes[id(argument)] = self._leaf(argument)
-                operands.append(node)
+                # Addresses are multiples of 16, and would collide in the dictionary unshifted.
+                if (address := id(argument) >> 4) in nodes:
+                    operands.append(nodes[address])
+                    continue
+                try:
+                    rule = rules[type(argument)]
+                except KeyError:
+                    rule = rules[type(argument)] = _rule_for(argument)
+                if rule is None:
+                    node = nodes[address] = self._leaf(argument)
+                    operands.append(node)
+                    continue
+                if rule is _NAMED:
+                    self._enter_named(argument)
+                inner = argument.args if rule[2] is None else rule[2](argument)
+                if rule is _SUM and len(inner) == 2:
+                    rule = _ADDITION
+                elif rule is _POWER and type(inner[1]) is int and inner[1] == 2:
+                    rule, inner = _SQUARE, inner[:1]
+                if (rule is _SQUARE or rule is _NEGATION) and (base := id(inner[0]) >> 4) in nodes:
+                    # To repeat so cheap an operation costs less than to remember it.
+                    operands.append(len(operations))
+                    operations.append(rule[0])
+                    edges.append(nodes[base])
+                    starts.append(len(edges))
+                    continue
+                stack.append((key, expression, operation, build, arguments, operands))
+                key, expression, arguments = address, argument, iter(inner)
+                operation, build, _ = rule
+                operands = []
+                break
             else:
-                if not stack:
+                if operation is not None:  # as in Graph.apply
+                    node = len(operations)
+                    operations.append(operation)
+                    edges += operands
+                    starts.append(len(edges))
+                elif stack:
+                    node = build(graph, expression, operands)
+                else:
                     return operands[0]
-                node = nodes[id(expression)] = rule.build(graph, expression, operands)
-                expression, rule, arguments, operands = stack.pop()
+                nodes[key] = node
+                key, expression, operation, build, arguments, operands = stack.pop()
                 operands.append(node)
 
     def _enter_named(self, expression: Any) -> None:
@@ -67,6 +91,9 @@ class Walker:
         self.named[id(expression)] = expression
 
     def _leaf(self, leaf: Any) -> Node:
+        if type(leaf) is VarData and not leaf.fixed:  # the usual case, spared the questions below
+            self.variables.append(leaf)
+            return self.graph.leaf(VARIABLE, len(self.variables) - 1)
         if type(leaf) in native_numeric_types or type(leaf) is bool:
             return self.graph.leaf(CONSTANT, float(leaf))
         if type(leaf) in native_types:
@@ -95,11 +122,18 @@ def _rule_for(expression: Any) -> _Rule | None:
 
 
 def _operation(code: int) -> _Rule:
-    return _Rule(lambda graph, _, operands: graph.apply(code, operands))
+    return code, None, None
+
+
+def _built(
+    build: Callable[[Graph, Any, list[Node]], Node],
+    arguments: Callable[[Any], Sequence[Any]] | None = None,
+) -> _Rule:
+    return None, build, arguments
 
 
 def _reduction(code: int) -> _Rule:
-    return _Rule(lambda graph, _, operands: graph.reduce(code, operands))
+    return _built(lambda graph, _, operands: graph.reduce(code, operands))
 
 
 def _has_literal_coefficient(term: Any) -> bool:
@@ -129,29 +163,36 @@ def _range(graph: Graph, expression: Any, operands: list[Node]) -> Node:
     return graph.apply(casadi.OP_AND, sides)
 
 
-_NAMED = _Rule(lambda graph, _, operands: operands[0], lambda named: (named.expr,))
+def _first(graph: Graph, expression: Any, operands: list[Node]) -> Node:
+    return operands[0]
+
+
+_ADDITION, _SQUARE, _NEGATION = map(_operation, (casadi.OP_ADD, casadi.OP_SQ, casadi.OP_NEG))
+_NAMED = _built(_first, lambda named: (named.expr,))
+_SUM = _built(lambda graph, _, operands: graph.sum(operands))
+_POWER = _built(lambda graph, _, operands: graph.power(operands))
 
 _RULES = {
-    numeric_expr.SumExpression: _Rule(lambda graph, _, operands: graph.sum(operands)),
-    numeric_expr.LinearExpression: _Rule(_linear, _linear_arguments),
+    numeric_expr.SumExpression: _SUM,
+    numeric_expr.LinearExpression: _built(_linear, _linear_arguments),
     numeric_expr.ProductExpression: _operation(casadi.OP_MUL),
     numeric_expr.DivisionExpression: _operation(casadi.OP_DIV),
-    numeric_expr.NegationExpression: _operation(casadi.OP_NEG),
-    numeric_expr.PowExpression: _Rule(lambda graph, _, operands: graph.power(operands)),
-    numeric_expr.UnaryFunctionExpression: _Rule(
+    numeric_expr.NegationExpression: _NEGATION,
+    numeric_expr.PowExpression: _POWER,
+    numeric_expr.UnaryFunctionExpression: _built(
         lambda graph, call, operands: graph.function(call.getname(), operands)
     ),
     numeric_expr.MinExpression: _reduction(casadi.OP_FMIN),
     numeric_expr.MaxExpression: _reduction(casadi.OP_FMAX),
-    numeric_expr.Expr_ifExpression: _Rule(lambda graph, _, operands: graph.select(operands)),
-    numeric_expr.ExternalFunctionExpression: _Rule(
+    numeric_expr.Expr_ifExpression: _built(lambda graph, _, operands: graph.select(operands)),
+    numeric_expr.ExternalFunctionExpression: _built(
         lambda graph, call, operands: graph.external(external_call(call), operands),
         numeric_arguments,
     ),
-    pyomo_expr.InequalityExpression: _Rule(
+    pyomo_expr.InequalityExpression: _built(
         lambda graph, test, operands: _comparison(graph, test.strict, operands)
     ),
-    pyomo_expr.RangedExpression: _Rule(_range),
+    pyomo_expr.RangedExpression: _built(_range),
     pyomo_expr.EqualityExpression: _operation(casadi.OP_EQ),
     pyomo_expr.NotEqualExpression: _operation(casadi.OP_NE),
     pyomo_expr.NotExpression: _operation(casadi.OP_NOT),
