@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import casadi
 import numpy as np
@@ -12,6 +13,7 @@ from regqn.expressions.external import ExternalCalls
 from regqn.expressions.folding import Folding
 from regqn.expressions.graph import Graph, Node
 from regqn.expressions.interrupts import interrupts_kept
+from regqn.expressions.recent import RecentModels
 from regqn.expressions.scalar import scalar_expressions
 from regqn.expressions.structure import Structure
 from regqn.expressions.vector import VectorBuilder
@@ -69,7 +71,10 @@ class _Compiled:
 
 
 class AlgebraicModel:
-    """Compiled at the first solve and reused by later ones, one at a time."""
+    """Compiled at the first solve and reused by later ones, one at a time.
+
+    To share through `recent`, the graph must have a leaf for every variable and parameter.
+    """
 
     def __init__(
         self,
@@ -80,6 +85,7 @@ class AlgebraicModel:
         maximize: bool,
         names: Names,
         parameter_name: Callable[[int], str] = "p[{}]".format,
+        recent: RecentModels | None = None,
     ) -> None:
         if objective is None:
             objective = graph.constant(0.0)
@@ -88,6 +94,7 @@ class AlgebraicModel:
         self._graph, self._roots = graph, [objective, *rows]
         self._names, self._parameter_name = names, parameter_name
         self._sign = -1.0 if maximize else 1.0
+        self._recent = recent
         self._compiled: _Compiled | None = None
         self._folded: tuple[Vector, _Compiled] | None = None  # with the parameters that it holds
         self._needed_folding = False
@@ -96,7 +103,8 @@ class AlgebraicModel:
     def problem(self, data: Data) -> Problem:
         """The model as it is written."""
         if self._compiled is None:
-            self._compiled = self._compile(self._graph, data)
+            build, recent = partial(self._compile, self._graph, data), self._recent
+            self._compiled = recent.get(self._graph, self._roots, build) if recent else build()
         return self._bind(self._compiled, data)
 
     def solve(self, problem: Problem, data: Data, run: Callable[[Problem], Result]) -> Result:

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import maximize, value
+from pyomo.core.base.var import VarData
 
 from regqn.expressions.graph import Node
 from regqn.expressions.model import AlgebraicModel, Data
+from regqn.expressions.recent import RecentModels
 from regqn.pyomo.conflicts import ComponentConflict
 from regqn.pyomo.exported import Exported
 from regqn.pyomo.walker import Walker
 from regqn_backend.errors import InputError
 from regqn_backend.problem import Names, Vector
+
+_recent = RecentModels()  # not a solver's own, as scripts make a new solver for each block
 
 
 class Translation:
@@ -56,6 +60,7 @@ class Translation:
                 "" if objective is None else objective.name,
             ),
             parameter_name=lambda index: _describe(parameters[index]),
+            recent=_recent,
         )
 
     def matches(self, objective: Any | None, constraints: list[Any]) -> bool:
@@ -182,7 +187,8 @@ def _side(variables: list[Any], bounds: list[Any], missing: float) -> Vector:
 
 
 def _parameter_value(leaf: Any) -> float:
-    number = value(leaf, exception=False)
+    # `value` takes several times as long, and a flowsheet has thousands of fixed variables.
+    number = leaf.value if type(leaf) is VarData else value(leaf, exception=False)
     try:
         return float(number)
     except (TypeError, ValueError):
