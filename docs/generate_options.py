@@ -11,11 +11,11 @@ TEMPLATE = """\
 
 # Options
 
-Most models need no option. To set one, pass a dictionary such as `{{"tol": 1e-8, "max_iter": 500}}`
-in [Pyomo](pyomo.md), [CasADi](casadi.md) or [SciPy](scipy.md), or write `tol=1e-8` on the
-[command line](command-line.md). Text such as `"1e-8"` or `"yes"` is converted, and an unknown name is
-an error. The names of Ipopt and L-BFGS-B [are understood too](migrating.md). `print_level` defaults
-to 2 in CasADi, on the command line, and in Pyomo with `tee`.
+Most models need no option. To set one, pass a dictionary such as `{{"tol": 1e-8}}` in
+[Pyomo](pyomo.md), [CasADi](casadi.md) or [SciPy](scipy.md), or write `tol=1e-8` on the
+[command line](command-line.md). Text such as `"1e-8"` or `"yes"` is converted, and an unknown name
+is an error. The names of Ipopt and L-BFGS-B [are understood too](migrating.md). `print_level`
+defaults to 2 in CasADi, on the command line, and in Pyomo with `tee`.
 
 ## For every method
 
