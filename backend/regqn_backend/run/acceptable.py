@@ -17,6 +17,7 @@ FAILURES = Status.STALLED, Status.INFEASIBLE, Status.NOT_FINITE
 # Ipopt's s_d has no ceiling, so multipliers that diverge would excuse any gradient.
 MAX_MULTIPLIER_SCALE = 1e3
 PROGRESS = 0.5  # a run that cuts its error by this factor is still converging
+MAX_WAITING_ENTRIES = 10_000  # of x, in the iterates that are kept to be judged later
 
 AnyIterate = TypeVar("AnyIterate", bound=Iterate)
 
@@ -25,14 +26,16 @@ class AcceptableLevel(Generic[AnyIterate]):
     """Follows the iterates, and keeps an acceptable one to fall back on."""
 
     def __init__(self, options: Options, test: OptimalityTest, box: Box, start: AnyIterate) -> None:
-        self.point: AnyIterate | None = None  # the most accurate of the latest acceptable series
         self._options, self._test, self._box = options, test, box
         self._scaling = test.tolerances.scaling if options.has_acceptable_level else None
         # A user who has set none of the options has not asked to stop a run that is converging.
         self._is_patient = not options.gives_acceptable_option
+        factor = self._scaling.objective if self._scaling else 1.0
+        self._loosest = options.acceptable_tol * MAX_MULTIPLIER_SCALE / factor
         self._value = start.objective.value
-        self._least_error = self._counted_from = math.inf
-        self._count = 0
+        self._point: AnyIterate | None = None
+        self._waiting: list[AnyIterate | None] = []  # None stands for one that is not acceptable
+        self._count, self._least_error, self._counted_from = 0, math.inf, math.inf
 
     def is_reached(self, point: AnyIterate) -> bool:
         """Call it at each iterate. True once `acceptable_iter` in a row have been acceptable."""
@@ -41,43 +44,73 @@ class AcceptableLevel(Generic[AnyIterate]):
         factor, value = self._scaling.objective, point.objective.value
         change = factor * abs(value - self._value) / max(1.0, factor * abs(value))
         self._value = value
-        error = self.consider(point) if change <= self._options.acceptable_obj_change_tol else None
-        if error is None:
-            self._count, self._least_error, self._counted_from = 0, math.inf, math.inf
-            return False
-        if self._is_patient and error < PROGRESS * self._counted_from:
-            self._count, self._counted_from = 0, error
-        self._count += 1
-        return self._count >= self._options.acceptable_iter
+        if change <= self._options.acceptable_obj_change_tol and self._is_near(point):
+            self._waiting.append(point)
+        elif self._waiting or self._count:
+            self._waiting.append(None)
+        # Most runs succeed before a verdict on these iterates is needed, so that is put off.
+        waiting, needed = len(self._waiting), self._options.acceptable_iter
+        if self._count + waiting >= needed or waiting * point.x.size > MAX_WAITING_ENTRIES:
+            self._judge_waiting()
+        if self._count >= needed:
+            self._point = point
+        return self._count >= needed
 
-    def consider(self, point: AnyIterate) -> float | None:
+    def consider(self, point: AnyIterate) -> None:
+        """For a point that no step has led to, which therefore does not count."""
+        if self._scaling is not None and self._is_near(point):
+            self._judge_waiting()
+            self._judge(point)
+
+    def fallback(self) -> AnyIterate | None:
+        """The iterate that reached the level, or else the most accurate of the latest series."""
+        self._judge_waiting()
+        return self._point
+
+    def forget(self) -> None:
+        """For when the run has left a saddle or run away, which refutes the points so far."""
+        self._point, self._waiting = None, []
+        self._end_series()
+
+    def _end_series(self) -> None:
+        self._count, self._least_error, self._counted_from = 0, math.inf, math.inf
+
+    def _judge_waiting(self) -> None:
+        for point in self._waiting:
+            if point is None or (error := self._judge(point)) is None:
+                self._end_series()
+                continue
+            if self._is_patient and error < PROGRESS * self._counted_from:
+                self._count, self._counted_from = 0, error
+            self._count += 1
+        self._waiting.clear()
+
+    def _judge(self, point: AnyIterate) -> float | None:
         """The error of an acceptable point, as a share of what is allowed. None for any other."""
         error = self._error(point)
         if not error <= 1 or self._test.is_running_away(point):
             return None
         if error <= self._least_error:
-            self.point, self._least_error = point, error
+            self._point, self._least_error = point, error
         return error
 
-    def forget(self) -> None:
-        """For when the run has left a saddle or run away, which refutes the points so far."""
-        self.point, self._count = None, 0
-        self._least_error = self._counted_from = math.inf
+    def _is_near(self, point: AnyIterate) -> bool:
+        """Most iterates fail on these two numbers."""
+        return (
+            point.violation <= self._options.acceptable_constr_viol_tol
+            and point.optimality <= max(self._loosest, math.sqrt(self._loosest))
+            and not point.is_provisional
+        )
 
     def _error(self, point: AnyIterate) -> float:
         options, scaling = self._options, self._scaling
-        if scaling is None or point.is_provisional:
-            return math.inf
-        # Most iterates fail on these two numbers.
-        loosest = options.acceptable_tol * MAX_MULTIPLIER_SCALE / scaling.objective
+        assert scaling is not None
         violation = point.violation / options.acceptable_constr_viol_tol
-        if not (violation <= 1 and point.optimality <= max(loosest, math.sqrt(loosest))):
-            return math.inf
         if point.rows:
             scaled = largest(point.rows.violations * scaling.rows) / options.acceptable_tol
             if (violation := max(violation, scaled)) > 1:
                 return math.inf
-        allowed = min(loosest, options.acceptable_tol * scaling.dual_unit(point, self._box))
+        allowed = min(self._loosest, options.acceptable_tol * scaling.dual_unit(point, self._box))
         return max(violation, self._dual_error(point, allowed))
 
     def _dual_error(self, point: AnyIterate, allowed: float) -> float:

@@ -91,7 +91,7 @@ class Driver(Generic[AnyIterate]):
 
     def _ending(self, stop: StopSolve) -> tuple[AnyIterate, Status, str]:
         """The point, the status and the detail of a run that has not met the stopping test."""
-        point = self._acceptable.point
+        point = self._acceptable.fallback()
         if point is not None and stop.status in (Status.ACCEPTABLE, *FAILURES):
             return point, Status.ACCEPTABLE, describe_acceptable(point)
         return self._search.best(stop.status), stop.status, stop.detail
@@ -146,7 +146,6 @@ class Driver(Generic[AnyIterate]):
                 return iterate, True
             if self._acceptable.is_reached(iterate):
                 self._search.confirm(iterate)
-                self._acceptable.point = iterate
                 raise StopSolve(Status.ACCEPTABLE)
             self._divergence.check(
                 iterate.objective, iterate.stride.length if iterate.stride else 0

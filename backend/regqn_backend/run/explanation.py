@@ -12,7 +12,9 @@ def describe_accuracy(test: OptimalityTest, point: Iterate, options: Options) ->
     """For a success. It is empty unless rounding or noise has stood in for a tolerance."""
     within = point.optimality <= options.tol and point.violation <= options.constr_viol_tol
     if point.is_interior:
-        return "The solution is degenerate, so bounds that are nearly active keep small multipliers."
+        return (
+            "The solution is degenerate, so bounds that are nearly active keep small multipliers."
+        )
     if within and point.error is None and point.stride:
         return ""
     missed = {each.quantity for each in test.shortfalls(point, STRICT)}

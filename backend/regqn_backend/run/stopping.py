@@ -180,7 +180,9 @@ class OptimalityTest:
                 floor = standard.rounding * _finite(rows.terms(self.sizes.at(point.x)))
                 scaled = np.maximum(scaled, floor)
             yield from _worst("tol", "violation", rows.violations, scaled)
-        gaps = rows.gaps * (np.abs(rows.multipliers) * rows.gaps > product) if product else rows.gaps
+        gaps = (
+            rows.gaps * (np.abs(rows.multipliers) * rows.gaps > product) if product else rows.gaps
+        )
         yield from _worst("tol", "gap", gaps, gap)
         if not tolerances.tol_is_firm and gaps.any():
             # Ill-conditioned rows have large multipliers, by which small gaps cost the objective.
