@@ -116,8 +116,9 @@ def _services() -> Any:
     )
     runtime = ctypes.CDLL(None if os.name == "posix" else "msvcrt")
     for name in _C_SERVICES:
-        with suppress(AttributeError):
-            setattr(services, name, ctypes.cast(getattr(runtime, name.lower()), ctypes.c_void_p))
+        for symbol in (f"_{name.lower()}", name.lower()):  # Windows has only _snprintf
+            with suppress(AttributeError):
+                setattr(services, name, ctypes.cast(getattr(runtime, symbol), ctypes.c_void_p))
     for name in ("StdOut", "StdErr"):
         for symbol in (name.lower(), f"__{name.lower()}p"):  # the second is macOS's
             with suppress(ValueError):
