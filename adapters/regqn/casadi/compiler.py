@@ -1,4 +1,4 @@
-"""Compiles the plugin for the CasADi that this interpreter imports.
+"""Compiles the plugin for one build of CasADi, by default the one that this interpreter imports.
 
 The wheel's build hook runs this file as a script, before regqn or its dependencies are installed,
 so it imports nothing of regqn. CasADi is imported late, to keep `import regqn` quick.
@@ -18,97 +18,161 @@ import tarfile
 import tempfile
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 SOURCE_VARIABLE = "REGQN_CASADI_SOURCE"
-SUFFIX = ".dylib" if sys.platform == "darwin" else ".so"
-LOADER_NAME = f"libcasadi_nlpsol_regqn{SUFFIX}"  # the file that CasADi looks for
-PLUGIN_PREFIX = "libregqn_for_casadi-"
 FAILURE_NAME = "regqn_build_failure.txt"
+OLD_STRINGS_SYMBOL = "_ZN6casadi10has_nlpsolERKSs"  # has_nlpsol, with the std::string of C++98
 
 _SOURCES = Path(__file__).with_name("native")
+_SUFFIXES = {"darwin": ".dylib", "win32": ".dll"}
+_WINDOWS_RUNTIME = ("libstdc++-6.dll", "libgcc_s_seh-1.dll", "libwinpthread-1.dll")
 _DOWNLOAD_SECONDS = 600
+
+
+def loader_name(system: str = sys.platform) -> str:
+    """The file that CasADi looks for."""
+    return f"libcasadi_nlpsol_regqn{_SUFFIXES.get(system, '.so')}"
 
 
 class BuildError(Exception):
     """The plugin cannot be built. The message says what is missing."""
 
 
-def plugin_name() -> str:
-    """The file name of the one build that is safe to load beside this CasADi.
+class Target(NamedTuple):
+    """A build of CasADi."""
 
-    CasADi checks no version itself, and a plugin built for another patch release crashes it.
-    """
+    package: Path
+    version: str
+    revision: str
+    compiler_flags: str
+    has_old_strings: bool
+    system: str  # as in sys.platform
+    machine: str
+
+    def definitions(self) -> list[str]:
+        """The flags that fix the layout of CasADi's classes."""
+        flags = [flag for flag in self.compiler_flags.split() if flag.startswith("-D")]
+        return [*flags, f"-D_GLIBCXX_USE_CXX11_ABI={int(not self.has_old_strings)}"]
+
+    def plugin_name(self) -> str:
+        """The file name of the one plugin that is safe to load beside this CasADi.
+
+        CasADi checks no version itself, and a plugin built for another patch release crashes it.
+        """
+        digest = hashlib.sha256()
+        for part in (self.revision, self.machine, *self.definitions()):
+            digest.update(part.encode())
+        for source in sorted(_SOURCES.glob("*.?pp")):
+            digest.update(source.read_bytes())
+        suffix = _SUFFIXES.get(self.system, ".so")
+        return f"libregqn_for_casadi-{self.version}-{digest.hexdigest()[:12]}{suffix}"
+
+
+def installed_casadi() -> Target:
     import casadi
 
-    digest = hashlib.sha256()
-    for part in (casadi.CasadiMeta.git_revision(), platform.machine(), *_casadi_flags()):
-        digest.update(part.encode())
-    for source in sorted(_SOURCES.glob("*.?pp")):
-        digest.update(source.read_bytes())
-    return f"{PLUGIN_PREFIX}{casadi.CasadiMeta.version()}-{digest.hexdigest()[:12]}{SUFFIX}"
+    meta = casadi.CasadiMeta
+    return Target(
+        Path(casadi.__file__).parent,
+        meta.version(),
+        meta.git_revision(),
+        meta.compiler_flags(),
+        hasattr(ctypes.CDLL(casadi._casadi.__file__), OLD_STRINGS_SYMBOL),
+        sys.platform,
+        # Windows on ARM reports its own processor, even while it emulates CasADi's only one.
+        "x86_64" if sys.platform == "win32" else platform.machine(),
+    )
 
 
 def find_compiler() -> list[str]:
     """The command of a C++ compiler."""
-    if os.name != "posix":
-        raise BuildError("The plugin cannot be built on Windows. It works under WSL.")
-    if chosen := shlex.split(os.environ.get("CXX", "")):
+    is_windows = sys.platform == "win32"
+    if chosen := _words(os.environ.get("CXX", "")):
         if not shutil.which(chosen[0]):
             raise BuildError(f"The C++ compiler that CXX names, {chosen[0]}, was not found.")
         return chosen
-    for name in ("c++", "g++", "clang++"):
+    for name in ("g++",) if is_windows else ("c++", "g++", "clang++"):
         if shutil.which(name):
             return [name]
-    raise BuildError("No C++ compiler was found. Install g++ or clang++, or name one in CXX.")
+    wanted = "the g++ of MinGW-w64" if is_windows else "g++ or clang++"
+    raise BuildError(f"No C++ compiler was found. Install {wanted}, or name one in CXX.")
+
+
+def _words(command: str) -> list[str]:
+    if shutil.which(command):  # a path may hold spaces
+        return [command]
+    # On Windows a backslash separates folders, and escapes nothing.
+    escaped = command.replace("\\", "\\\\") if sys.platform == "win32" else command
+    try:
+        return shlex.split(escaped)
+    except ValueError as error:
+        raise BuildError(f"CXX is not a command: {error}.") from None
 
 
 def build(folder: Path) -> Path:
-    """Put the loader and the plugin in `folder`, and return the plugin's path."""
-    import casadi
-
+    """Put the loader and the plugin for the installed CasADi in `folder`. Returns the plugin."""
+    compiler, target = find_compiler(), installed_casadi()
     # The loader comes first: it needs no headers, and it can tell the user that they are missing.
-    _compile("loader.cpp", folder / LOADER_NAME, [])
-    package, plugin = Path(casadi.__file__).parent, folder / plugin_name()
+    build_loader(compiler, target, folder)
     with tempfile.TemporaryDirectory() as scratch:
-        tree = _source_tree(casadi.CasadiMeta.version(), Path(scratch))
-        # No run path is needed, as the process has loaded this same libcasadi already.
-        paths = [f"-I{tree}", f"-I{package / 'include'}", f"-L{package}", "-lcasadi"]
-        _compile("plugin.cpp", plugin, [*_casadi_flags(), *paths])
+        return build_plugin(compiler, target, _source_tree(target.version, Path(scratch)), folder)
+
+
+def build_loader(compiler: list[str], target: Target, folder: Path) -> None:
+    _compile(compiler, target, "loader.cpp", folder / loader_name(target.system), [])
+
+
+def build_plugin(compiler: list[str], target: Target, source_tree: Path, folder: Path) -> Path:
+    plugin, package = folder / target.plugin_name(), target.package
+    flags = [*target.definitions(), f"-I{source_tree}", f"-I{package / 'include'}"]
+    # No run path is needed, as the process has loaded this same libcasadi already.
+    if target.system == "win32":
+        flags.append(str(package / "libcasadi.dll"))
+    else:
+        flags += [f"-L{package}", "-lcasadi"]
+    _compile(compiler, target, "plugin.cpp", plugin, flags)
     return plugin
 
 
-def _casadi_flags() -> list[str]:
-    """The definitions that fix the layout of CasADi's classes."""
-    import casadi
-
-    flags = [flag for flag in casadi.CasadiMeta.compiler_flags().split() if flag.startswith("-D")]
-    # The mangled name of has_nlpsol(const std::string&) tells which std::string CasADi uses.
-    old_strings = hasattr(ctypes.CDLL(casadi._casadi.__file__), "_ZN6casadi10has_nlpsolERKSs")
-    return [*flags, f"-D_GLIBCXX_USE_CXX11_ABI={int(not old_strings)}"]
-
-
-def _compile(source: str, target: Path, flags: list[str]) -> None:
-    command = [*find_compiler(), "-std=c++17", "-O1", "-shared", "-fPIC", "-pthread"]
-    if sys.platform == "darwin":
+def _compile(
+    compiler: list[str], target: Target, source: str, library: Path, flags: list[str]
+) -> None:
+    command = [*compiler, "-std=c++17", "-O1", "-shared", "-fPIC", "-pthread"]
+    if target.system == "darwin":
         command += ["-undefined", "dynamic_lookup"]
+    if target.system == "win32":
+        flags = [*flags, *_windows_runtime(target.package)]
     # Renamed into place, so that no process ever loads half a library.
-    with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
-        output = Path(scratch, target.name)
+    with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
+        output = Path(scratch, library.name)
         command += [str(_SOURCES / source), "-o", str(output), *flags]
         _run(command, f"The C++ compiler failed on {source}.")
-        output.replace(target)
+        try:
+            output.replace(library)
+        except PermissionError as error:  # Windows locks a library while it is loaded
+            raise BuildError(f"{error}\nClose the programs that use regqn first.") from None
+
+
+def _windows_runtime(package: Path) -> list[str]:
+    """Link to CasADi's C++ runtime, which the process will have, in place of the compiler's."""
+    libraries = [package / name for name in _WINDOWS_RUNTIME]
+    if not all(map(Path.is_file, libraries)):
+        raise BuildError("The plugin needs a CasADi that was built with MinGW, as pip's is.")
+    c_runtime = ["-lmingw32", "-lgcc", "-lmingwex", "-lmsvcrt", "-lkernel32"]
+    return ["-nodefaultlibs", *map(str, libraries), "-Wl,-(", *c_runtime, "-Wl,-)"]
 
 
 def _source_tree(version: str, scratch: Path) -> Path:
     """CasADi's source, for the internal headers that its wheel leaves out."""
     if not os.environ.get(SOURCE_VARIABLE):
-        return _download_headers(version, scratch)
+        return download_headers(version, scratch)
     tree = Path(os.environ[SOURCE_VARIABLE]).expanduser()
     project = tree / "CMakeLists.txt"
     if not (project.is_file() and (tree / "casadi/core/nlpsol_impl.hpp").is_file()):
         raise BuildError(f"{SOURCE_VARIABLE} names {tree}, which lacks CasADi's source headers.")
     pattern = r"set\(CASADI_(?:MAJOR|MINOR|PATCH)_VERSION (\d+)\)"
-    found = ".".join(re.findall(pattern, project.read_text(errors="replace")))
+    found = ".".join(re.findall(pattern, project.read_text("utf-8", errors="replace")))
     if found != version.rstrip("+"):
         raise BuildError(
             f"{SOURCE_VARIABLE} names the headers of CasADi {found}, but {version} is installed."
@@ -116,7 +180,8 @@ def _source_tree(version: str, scratch: Path) -> Path:
     return tree
 
 
-def _download_headers(version: str, scratch: Path) -> Path:
+def download_headers(version: str, scratch: Path) -> Path:
+    """Unpack the headers of this version of CasADi into `scratch`, and return that."""
     failure = (
         f"pip could not fetch the source of CasADi {version}, whose headers the plugin needs. To"
         f" build offline, unpack that source and set {SOURCE_VARIABLE} to its folder."
@@ -139,10 +204,10 @@ def _find_pip(scratch: Path, failure: str) -> list[str]:
     """The command of a pip. An environment made by uv has none, and is left without one."""
     if importlib.util.find_spec("pip"):
         return [sys.executable, "-m", "pip"]
-    for command in (["pip3"], ["pip"]):
+    for pip in filter(None, map(shutil.which, ("pip3", "pip"))):
         with suppress(BuildError):
-            _run([*command, "--version"], failure)
-            return command
+            _run([pip, "--version"], failure)
+            return [pip]
     folder = scratch / "pip"
     try:
         _run([sys.executable, "-m", "venv", str(folder)], f"{failure}\nThere is no pip.")
@@ -150,7 +215,7 @@ def _find_pip(scratch: Path, failure: str) -> list[str]:
         if uv := shutil.which(os.environ.get("UV", "uv")):
             return [uv, "tool", "run", "--python", sys.executable, "pip"]
         raise
-    return [str(folder / "bin" / "python"), "-m", "pip"]
+    return [str(folder / ("Scripts" if sys.platform == "win32" else "bin") / "python"), "-m", "pip"]
 
 
 def _pip_environment() -> dict[str, str]:
@@ -182,7 +247,9 @@ def _run(
 
 def _build_for_wheel(folder: Path) -> None:
     """A failure is recorded for the CasADi user to read later; it must not fail the install."""
-    if importlib.util.find_spec("casadi") and not (folder / plugin_name()).exists():
+    if not importlib.util.find_spec("casadi"):
+        return
+    if not (folder / installed_casadi().plugin_name()).exists():
         try:
             build(folder)
         except BuildError as error:

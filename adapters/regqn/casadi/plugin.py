@@ -14,12 +14,13 @@ from pathlib import Path
 from typing import Any
 
 from regqn.casadi import compiler
+from regqn.imports import after_import
 
 _SEARCH_PATH_VARIABLE = "CASADIPATH"
 
 
 def register() -> None:
-    """Make "regqn" known to CasADi. This loads no library and raises nothing."""
+    """Make "regqn" known to CasADi. This loads no plugin and raises nothing."""
     # A broken CasADi must not take `minimize` down with it.
     with suppress(ImportError, AttributeError):
         if not _expose_loader():
@@ -59,7 +60,7 @@ def _find(name: str) -> Path | None:
 
 
 def _find_plugin() -> Path:
-    if plugin := _find(compiler.plugin_name()):
+    if plugin := _find(compiler.installed_casadi().plugin_name()):
         return plugin
     raise RuntimeError(_why_missing())
 
@@ -82,16 +83,27 @@ def _why_missing() -> str:
 
 def _expose_loader() -> bool:
     """Put the loader on CasADi's search path. False if there is no loader."""
-    if os.path.isfile(_casadi_folder() / compiler.LOADER_NAME):
+    if os.path.isfile(_casadi_folder() / compiler.loader_name()):
         return True
-    loader = _find(compiler.LOADER_NAME)
+    loader = _find(compiler.loader_name())
     if loader is None:
         return False
     # Worker processes inherit the variable, so they too need no import.
     folders = list(filter(None, os.environ.get(_SEARCH_PATH_VARIABLE, "").split(os.pathsep)))
     if str(loader.parent) not in folders:
         os.environ[_SEARCH_PATH_VARIABLE] = os.pathsep.join([*folders, str(loader.parent)])
+    if sys.platform == "win32":
+        after_import("casadi", lambda _: _preload(loader))
     return True
+
+
+def _preload(loader: Path) -> None:
+    """On Windows, CasADi reads a copy of the environment from the start of the process.
+
+    It does find a library that is loaded already. The loader needs CasADi's C++ runtime.
+    """
+    with suppress(OSError):
+        ctypes.CDLL(str(loader))
 
 
 def _explain_on_request() -> None:

@@ -1,5 +1,7 @@
 """The plugin as `nlpsol` users meet it: inputs, outputs, options and statistics."""
 
+import sys
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -117,6 +119,9 @@ def test_expand(options):
 def test_jit_compiles_the_model_and_survives_serialization(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     jit = {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O0"]}}
+    if sys.platform == "win32":  # where CasADi expects Microsoft's compiler
+        for tool, setup in (("compiler", "-c"), ("linker", "-shared")):
+            jit["jit_options"] |= {tool: "gcc", f"{tool}_setup": setup, f"{tool}_output_flag": "-o"}
     solver = ca.Function.deserialize(quiet_solver(valley(), jit).serialize())
     assert entries(solver(p=2)["x"]) == pytest.approx([2, 4], abs=1e-4)
     assert any("nlp_grad" in path.read_text() for path in tmp_path.glob("*.c"))

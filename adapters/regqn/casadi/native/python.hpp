@@ -1,7 +1,7 @@
 // The little of Python that the plugin and its loader use.
 //
 // The functions belong to CPython's stable ABI. Declaring them here lets one build serve every
-// Python version, with no development headers. They are weak, so that a process without Python
+// Python version, with no development headers. They may be null, so that a process without Python
 // gets an error and not a crash.
 #pragma once
 
@@ -11,29 +11,51 @@
 #include <string>
 #include <vector>
 
+#ifdef _WIN32
+#include <windows.h>
+
+#include <exception>
+#include <mutex>
+// Another compiler or thread model would give CasADi's classes another layout, and crash it.
+#if !defined(_WIN64) || !defined(_GLIBCXX_GCC_GTHR_POSIX_H)
+#error "CasADi needs the g++ of MinGW-w64, for 64 bits and with POSIX threads."
+#endif
+#if __GNUC__ >= 14
+// These compilers call a function that CasADi's older C++ runtime lacks.
+extern "C" [[gnu::used]] inline void __cxa_call_terminate(void*) noexcept { std::terminate(); }
+#endif
+// Windows has no weak imports, so each function is looked up in the DLL of the stable ABI, which
+// Python loads with its first extension.
+#define REGQN_EXPORT extern "C" __declspec(dllexport)
+#define PYTHON_API(result, name, parameters)                       \
+  inline const auto name = reinterpret_cast<result(*) parameters>( \
+      GetProcAddress(GetModuleHandleA("python3.dll"), #name))
+#else
 #define REGQN_EXPORT extern "C" __attribute__((visibility("default")))
-#define PYTHON_API extern "C" __attribute__((weak, visibility("default")))
+#define PYTHON_API(result, name, parameters) \
+  extern "C" __attribute__((weak, visibility("default"))) result name parameters
+#endif
 
 struct PyObject;
-PYTHON_API int Py_IsInitialized();
-PYTHON_API void Py_DecRef(PyObject*);
-PYTHON_API int PyGILState_Ensure();
-PYTHON_API void PyGILState_Release(int);
-PYTHON_API void PyErr_Clear();
-PYTHON_API void PyErr_Fetch(PyObject**, PyObject**, PyObject**);
-PYTHON_API void PyErr_NormalizeException(PyObject**, PyObject**, PyObject**);
-PYTHON_API int PyException_SetTraceback(PyObject*, PyObject*);
-PYTHON_API PyObject* PyImport_ImportModule(const char*);
-PYTHON_API PyObject* PyObject_CallMethod(PyObject*, const char*, const char*, ...);
-PYTHON_API PyObject* PyObject_GetAttrString(PyObject*, const char*);
-PYTHON_API PyObject* PyObject_Str(PyObject*);
-PYTHON_API PyObject* PySequence_GetItem(PyObject*, ssize_t);
-PYTHON_API ssize_t PySequence_Size(PyObject*);
-PYTHON_API PyObject* PyBytes_FromStringAndSize(const char*, ssize_t);
-PYTHON_API int PyBytes_AsStringAndSize(PyObject*, char**, ssize_t*);
-PYTHON_API const char* PyUnicode_AsUTF8AndSize(PyObject*, ssize_t*);
-PYTHON_API double PyFloat_AsDouble(PyObject*);
-PYTHON_API void* PyLong_AsVoidPtr(PyObject*);
+PYTHON_API(int, Py_IsInitialized, ());
+PYTHON_API(void, Py_DecRef, (PyObject*));
+PYTHON_API(int, PyGILState_Ensure, ());
+PYTHON_API(void, PyGILState_Release, (int));
+PYTHON_API(void, PyErr_Clear, ());
+PYTHON_API(void, PyErr_Fetch, (PyObject**, PyObject**, PyObject**));
+PYTHON_API(void, PyErr_NormalizeException, (PyObject**, PyObject**, PyObject**));
+PYTHON_API(int, PyException_SetTraceback, (PyObject*, PyObject*));
+PYTHON_API(PyObject*, PyImport_ImportModule, (const char*));
+PYTHON_API(PyObject*, PyObject_CallMethod, (PyObject*, const char*, const char*, ...));
+PYTHON_API(PyObject*, PyObject_GetAttrString, (PyObject*, const char*));
+PYTHON_API(PyObject*, PyObject_Str, (PyObject*));
+PYTHON_API(PyObject*, PySequence_GetItem, (PyObject*, ssize_t));
+PYTHON_API(ssize_t, PySequence_Size, (PyObject*));
+PYTHON_API(PyObject*, PyBytes_FromStringAndSize, (const char*, ssize_t));
+PYTHON_API(int, PyBytes_AsStringAndSize, (PyObject*, char**, ssize_t*));
+PYTHON_API(const char*, PyUnicode_AsUTF8AndSize, (PyObject*, ssize_t*));
+PYTHON_API(double, PyFloat_AsDouble, (PyObject*));
+PYTHON_API(void*, PyLong_AsVoidPtr, (PyObject*));
 
 namespace python {
 
@@ -64,10 +86,10 @@ class Lock {
   PyErr_Clear();
   if (!text) text = PyObject_Str(error);
   const char* characters = text ? PyUnicode_AsUTF8AndSize(text, nullptr) : nullptr;
-  std::runtime_error failure(characters ? characters : "regqn raised a Python exception.");
+  const std::string message = characters ? characters : "regqn raised a Python exception.";
   PyErr_Clear();
   for (PyObject* object : {type, error, traceback, module, text}) Py_DecRef(object);
-  throw failure;
+  throw std::runtime_error(message);
 }
 
 // An owned reference. Create, use and destroy it under a Lock.
