@@ -1,6 +1,7 @@
 """What the user is told when the plugin is not built, or cannot be."""
 
 import importlib.util
+import runpy
 import shutil
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from packaging.tags import mac_platforms
 
 from regqn.casadi import build, compiler, plugin
 
+ROOT = Path(__file__).parents[3]
 ASK_FOR_THE_SOLVER = """
 import casadi as ca
 x = ca.SX.sym("x")
@@ -48,14 +50,14 @@ def test_another_casadi_version_asks_for_a_build():
 
 def test_a_damaged_build_is_reported(cache):
     cache.mkdir()
-    (cache / compiler.plugin_name()).write_text("not a library")
+    (cache / compiler.installed_casadi().plugin_name()).write_text("not a library")
     assert "Run `regqn build-plugin`" in run_python(ASK_FOR_THE_SOLVER)
 
 
 def test_with_nothing_compiled_the_missing_compiler_is_named(monkeypatch):
     for name in ("nlpsol", "Opti_solver"):  # so that they are restored
         monkeypatch.setattr(ca._casadi, name, getattr(ca._casadi, name))
-    monkeypatch.setattr(compiler, "LOADER_NAME", "absent")
+    monkeypatch.setattr(compiler, "loader_name", lambda: "absent")
     monkeypatch.setenv("PATH", "")
     monkeypatch.delenv("CXX", raising=False)
     plugin.register()
@@ -85,7 +87,7 @@ def test_build_refuses_missing_or_mismatched_headers(cache, tmp_path, monkeypatc
     (tmp_path / "CMakeLists.txt").write_text("\n".join(lines))
     assert build.main([]) == 1
     assert "headers of CasADi 3.6.1" in capsys.readouterr().err
-    assert [path.name for path in cache.iterdir()] == [compiler.LOADER_NAME]
+    assert [path.name for path in cache.iterdir()] == [compiler.loader_name()]
 
 
 @pytest.fixture
@@ -93,7 +95,7 @@ def hook(monkeypatch):
     """The wheel's build hook, whose base class is installed only while a wheel is built."""
     interface = SimpleNamespace(BuildHookInterface=object)
     monkeypatch.setitem(sys.modules, "hatchling.builders.hooks.plugin.interface", interface)
-    path = Path(__file__).parents[3] / "hatch_build.py"
+    path = ROOT / "hatch_build.py"
     spec = importlib.util.spec_from_file_location("hatch_build", path)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
@@ -114,34 +116,55 @@ def test_the_tag_for_macos_is_one_that_pip_accepts(hook, system, machine):
     assert tag in set(mac_platforms((14, 5), machine)) and tag.endswith(machine)
 
 
-def test_the_environment_into_which_uv_installs_is_found(hook, tmp_path, monkeypatch):
-    def environment(name):
-        (tmp_path / name / "bin").mkdir(parents=True)
-        (tmp_path / name / "pyvenv.cfg").touch()
-        (tmp_path / name / "bin/python").touch()
-        return tmp_path / name / "bin/python"
+def test_a_release_wheel_takes_the_libraries_that_it_is_given(hook, tmp_path, monkeypatch):
+    library = tmp_path / "win_amd64" / "plugin.dll"
+    library.parent.mkdir()
+    library.touch()
+    monkeypatch.setenv("REGQN_RELEASE_LIBRARIES", str(library.parent))
+    wheel, data = hook.PluginBuildHook(), {"force_include": {}, "force_include_editable": {}}
+    wheel.initialize("standard", data)
+    wheel.finalize("standard", data, "")
+    assert data["tag"] == "py3-none-win_amd64"
+    assert data["force_include"] == {str(library): "casadi/plugin.dll"}
+    assert library.exists()
 
-    building, default, active, named = map(environment, ("build", ".venv", "active", "named"))
-    for name in ("UV_PYTHON", "UV_PROJECT_ENVIRONMENT", "CONDA_DEFAULT_ENV"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setattr(sys, "prefix", str(tmp_path / "build"))
-    monkeypatch.setenv("PWD", str(tmp_path))
-    monkeypatch.setenv("PATH", str(building.parent))
-    assert hook.interpreter_under_uv([]) == default
-    monkeypatch.setenv("PATH", f"{building.parent}:{active.parent}")
-    assert hook.interpreter_under_uv(["uv", "pip", "install", "."]) == active
-    assert hook.interpreter_under_uv(["uv", "--python=named"]) == named
-    assert hook.interpreter_under_uv(["uv", "-p", "named/bin/python"]) == named
+
+@pytest.mark.skipif(sys.platform == "darwin", reason="macOS has no release wheel")
+def test_a_release_reads_from_casadis_files_what_casadi_says_when_it_runs(monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    script = runpy.run_path(str(ROOT / "scripts" / "build_wheels.py"))
+    running = compiler.installed_casadi()
+    read = script["read_target"](running.package, sys.platform)
+    assert read._replace(machine=running.machine) == running
+
+
+def program(folder, name):
+    """A program that succeeds, whatever its arguments."""
+    folder.mkdir(exist_ok=True)
+    path = folder / (f"{name}.bat" if sys.platform == "win32" else name)
+    path.write_text("@exit /b 0\n" if sys.platform == "win32" else "#!/bin/sh\n")
+    path.chmod(0o755)
+    return path
+
+
+def test_cxx_may_be_a_path_with_a_space_or_a_command_with_flags(tmp_path, monkeypatch):
+    path = program(tmp_path / "my tools", "g++")
+    monkeypatch.setenv("CXX", str(path))
+    assert compiler.find_compiler() == [str(path)]
+    monkeypatch.setenv("CXX", f'"{path}" -O2')
+    assert compiler.find_compiler() == [str(path), "-O2"]
+    monkeypatch.setenv("CXX", f'"{path}')
+    with pytest.raises(compiler.BuildError, match="CXX is not a command"):
+        compiler.find_compiler()
 
 
 def test_an_environment_without_pip_borrows_one(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pip", None)
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.delenv("UV", raising=False)
-    monkeypatch.setattr(sys, "executable", shutil.which("false", path="/usr/bin:/bin"))
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "absent"))
     with pytest.raises(compiler.BuildError, match="no pip"):
         compiler._find_pip(tmp_path, "")
     for name in ("uv", "pip"):
-        (tmp_path / name).write_text("#!/bin/sh\n")
-        (tmp_path / name).chmod(0o755)
-        assert Path(compiler._find_pip(tmp_path, "")[0]).name == name
+        program(tmp_path, name)
+        assert Path(compiler._find_pip(tmp_path, "")[0]).stem == name
