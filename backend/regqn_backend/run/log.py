@@ -27,7 +27,10 @@ class Log:
     def _write(self, text: str) -> None:
         stream = sys.stdout if self._stream is None else self._stream
         if stream is not None:  # a program without a console has no stdout
-            stream.write(text + "\n")
+            try:
+                stream.write(text + "\n")
+            except UnicodeEncodeError:  # a name in a script that the stream's encoding lacks
+                stream.write(text.encode("ascii", "backslashreplace").decode() + "\n")
             stream.flush()
 
     def heading(self) -> None:
