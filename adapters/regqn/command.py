@@ -1,5 +1,6 @@
 """The `regqn` command: an AMPL-style solver, and the way to rebuild the CasADi plugin."""
 
+import errno
 import io
 import os
 import sys
@@ -63,11 +64,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("regqn: interrupted", file=sys.stderr)
         return _INTERRUPTED
-    except BrokenPipeError:
+    except OSError as error:
+        if not _is_broken_pipe(error):
+            raise
         # The reader has left, as `head` does. Python would complain again on its way out.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
     return status
+
+
+def _is_broken_pipe(error: OSError) -> bool:
+    is_windows_form = sys.platform == "win32" and error.errno == errno.EINVAL and not error.filename
+    return is_windows_form or isinstance(error, BrokenPipeError)
 
 
 def _dispatch(words: list[str]) -> int:

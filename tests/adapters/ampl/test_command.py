@@ -1,6 +1,8 @@
 """The `regqn` command, called in this process."""
 
 import io
+import os
+import subprocess
 import sys
 
 import pyomo.environ as pyo
@@ -74,6 +76,15 @@ def test_a_name_that_the_terminal_cannot_show(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
     assert main([str(tmp_path / "model.nl")]) == 0
     assert b"\n\\u03b8 " in sys.stdout.buffer.getvalue()
+
+
+def test_a_reader_that_has_left_ends_the_command_quietly():
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as pipe:
+        command = [sys.executable, "-m", "regqn", "-="]
+        run = subprocess.run(command, stdout=pipe, stderr=subprocess.PIPE, timeout=120)
+    assert (run.returncode, run.stderr) == (141, b"")
 
 
 @pytest.mark.parametrize(
