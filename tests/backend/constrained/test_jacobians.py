@@ -40,7 +40,7 @@ def test_dependent_rows_give_the_least_norm_correction(pose, size, count):
     nlp = projection(matrix, target, levels)
     result = run(pose(nlp))
     nlp.assert_optimal(result)
-    expected = target + np.linalg.lstsq(matrix, levels - matrix @ target)[0]
+    expected = target + np.linalg.lstsq(matrix, levels - matrix @ target, rcond=None)[0]
     assert result.solution.x == pytest.approx(expected, abs=1e-6)
 
 

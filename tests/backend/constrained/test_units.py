@@ -85,5 +85,5 @@ def test_a_fit_of_large_data_with_an_exact_gradient_is_a_success():
         constraints={"type": "ineq", "fun": lambda x: x[0] - x[1]},
     )
     assert result.success, result.message
-    assert result.x == pytest.approx(np.linalg.lstsq(design, data)[0])
+    assert result.x == pytest.approx(np.linalg.lstsq(design, data, rcond=None)[0])
     assert "exact gradient" not in result.message
