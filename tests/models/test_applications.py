@@ -39,7 +39,7 @@ def test_the_flows_of_the_grid_obey_ohms_law_and_their_limits():
     random = np.random.default_rng(side)
     admittance = np.tile(10 ** random.uniform(1, 2.7, len(lines)), 2) * (1 / 6 - 1j)
     here, there = np.r_[lines, lines[:, ::-1]].T
-    phasor = voltage * np.exp(1j * angle)
+    phasor = voltage * (np.cos(angle) + 1j * np.sin(angle))  # Wine 8 has no complex exp
     power = phasor[here] * np.conj(admittance * (phasor[here] - phasor[there]))
     assert active + 1j * reactive == pytest.approx(power, abs=1e-8)
     assert np.abs(power).max() == pytest.approx(1)

@@ -10,6 +10,7 @@ import scipy.stats
 
 import regqn_models
 from regqn_models.examples import control, deblur, likelihood, obstacle, sweep, tour
+from support.platforms import IS_WINE
 
 
 def area_by_ipopt(side, height=0.4):
@@ -122,6 +123,7 @@ def test_pictures(example, size, tmp_path):
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.skipif(IS_WINE, reason="Dask waits for Windows' coarse clock, which Wine lacks")
 def test_the_sweep_on_a_local_cluster(capsys):
     pytest.importorskip("distributed")
     with sweep.connect(None, workers=1) as client:

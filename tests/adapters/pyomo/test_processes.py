@@ -7,6 +7,7 @@ import os
 import signal
 import subprocess
 import sys
+import sysconfig
 from concurrent.futures import ProcessPoolExecutor
 
 import pyomo.environ as pyo
@@ -34,18 +35,14 @@ def run(script, **keywords):
     return done.stdout
 
 
-@pytest.mark.skipif(os.name != "posix", reason="the launcher is a shell script")
-def test_by_name_with_no_import(tmp_path):
-    launcher = tmp_path / "regqn"
-    launcher.write_text(f'#!/bin/sh\nexec "{sys.executable}" -m regqn "$@"\n')
-    launcher.chmod(0o755)
+def test_by_name_with_no_import():
     script = """
 import sys
 results = pyo.SolverFactory("regqn").solve(model, options={"tol": 1e-8, "warm_start": False})
 assert pyo.check_optimal_termination(results) and "regqn" not in sys.modules
 print([model.x.value, model.y.value, model.dual[model.row], model.rc[model.x]])
 """
-    path = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     printed = run(MODEL + script, env=os.environ | {"PATH": path})
     assert json.loads(printed) == pytest.approx([1, -1, -2, 6], abs=1e-5)
 

@@ -18,7 +18,7 @@ from regqn_backend.solve import solve
 from support.objectives import ConvexProblem, Recorder, bowl, bowl_gradient
 
 
-@pytest.mark.skipif(not hasattr(os, "sysconf"), reason="the size of the memory is unknown")
+@pytest.mark.skipif(not hasattr(os, "sysconf"), reason="Windows has no sysconf")
 def test_a_store_that_cannot_fit_is_refused_before_any_evaluation():
     size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 8000
     function = Recorder(np.sum)
