@@ -24,6 +24,7 @@ from regqn.casadi import compiler  # noqa: E402
 
 BUILD, DIST = ROOT / "build" / "wheels", ROOT / "dist"
 TOOLS = BUILD / "tools" / "bin"
+_OLD_LINUX_SOURCE = ROOT / "scripts" / "old_linux.cpp"
 
 # From 3.8 on, CasADi has two wheels for Linux, which differ in their std::string.
 _OLD_LINUX, _NEW_LINUX = "manylinux2014_x86_64", "manylinux_2_28_x86_64"
@@ -89,16 +90,21 @@ def _compile_libraries(platform: Platform) -> Path:
     folder = BUILD / platform.tag
     folder.mkdir(exist_ok=True)
     command = [platform.compiler, "-s"]
+    if platform.system == "linux":
+        command.append(str(_OLD_LINUX_SOURCE))
     targets = [
         read_target(_unpack_casadi(version, tag), platform.system)
         for version, tag in platform.casadi_wheels()
     ]
     # A plugin's name covers its sources, but not the way in which they were compiled.
     names = {target.plugin_name() for target in targets}
-    changed = max(Path(recipe).stat().st_mtime for recipe in (__file__, compiler.__file__))
+    changed = max(map(os.path.getmtime, (__file__, compiler.__file__, _OLD_LINUX_SOURCE)))
     for library in folder.iterdir():
         if library.name not in names or library.stat().st_mtime < changed:
-            shutil.rmtree(library) if library.is_dir() else library.unlink()
+            if library.is_dir():  # left by a compiler that was killed
+                shutil.rmtree(library)
+            else:
+                library.unlink()
     # The loader must make do with the oldest C++ runtime.
     compiler.build_loader(command, targets[0], folder)
     for target in targets:
