@@ -98,7 +98,8 @@ def _compile_libraries(platform: Platform) -> Path:
     ]
     # A plugin's name covers its sources, but not the way in which they were compiled.
     names = {target.plugin_name() for target in targets}
-    changed = max(map(os.path.getmtime, (__file__, compiler.__file__, _OLD_LINUX_SOURCE)))
+    recipes = Path(__file__), Path(compiler.__file__), _OLD_LINUX_SOURCE
+    changed = max(recipe.stat().st_mtime for recipe in recipes)
     for library in folder.iterdir():
         if library.name not in names or library.stat().st_mtime < changed:
             if library.is_dir():  # left by a compiler that was killed
@@ -141,7 +142,8 @@ def _unpack_casadi(version: str, tag: str) -> Path:
             request += ["--quiet", "--no-deps", f"--dest={scratch}", f"casadi=={version}"]
             _run(TOOLS / "pip", "download", *request)
             with zipfile.ZipFile(next(Path(scratch).glob("*.whl"))) as wheel:
-                wheel.extractall(scratch, filter(re.compile(needed).fullmatch, wheel.namelist()))
+                names = [name for name in wheel.namelist() if re.fullmatch(needed, name)]
+                wheel.extractall(scratch, names)
             Path(scratch, "casadi").rename(package)
     return package
 
