@@ -1,11 +1,13 @@
 """The commands that each measure one thing."""
 
 import pkgutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
-from regqn_models.benchmark import ablation, buhmann_siegel, closed_loop, first_solve
+from regqn_models.benchmark import buhmann_siegel, closed_loop, first_solve, variants
 from regqn_models.benchmark.command import main
 from regqn_models.benchmark.worker import WorkerFailure
 from regqn_models.examples import control
@@ -53,7 +55,7 @@ def test_warm_start_counts_the_evaluations_of_the_example(capsys):
 
 
 @pytest.mark.parametrize(
-    "name", [name for _, names in ablation.VARIANTS.values() for name in names]
+    "name", [name for _, names in variants.VARIANTS.values() for name in names]
 )
 def test_what_the_ablation_replaces_exists(name):
     pkgutil.resolve_name(f"regqn_backend.{name}")
@@ -63,6 +65,12 @@ def test_the_ablation_has_a_column_for_each_set(library, capsys):
     rows = {row[0]: row[1:] for row in table("ablation ROSENBR TRIDIA:50", capsys)}
     assert rows["auto"] == ["1 at 1.00"] * 2
     assert rows["no cubic correction"][0] != rows["auto"][0]
+
+
+def test_the_first_releases_command_for_the_ablation_still_runs():
+    command = [sys.executable, "-m", "regqn_models.benchmark.ablation", "--help"]
+    usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert usage.startswith("usage: regqn-bench ablation")
 
 
 def test_a_published_count_of_kanzow_and_steck_is_reproduced(library, capsys):

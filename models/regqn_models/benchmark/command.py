@@ -12,7 +12,6 @@ from regqn_backend.errors import InputError
 from regqn_backend.methods import METHODS
 from regqn_models import collection
 from regqn_models.benchmark import selection
-from regqn_models.benchmark.ablation import ablate
 from regqn_models.benchmark.buhmann_siegel import compare_with_table_3
 from regqn_models.benchmark.campaign import run_all, with_progress
 from regqn_models.benchmark.closed_loop import compare_loops
@@ -28,6 +27,7 @@ from regqn_models.benchmark.records import Run, RunWriter, read_runs
 from regqn_models.benchmark.solvers import PEERS, parse_solvers
 from regqn_models.benchmark.summary import choose_reference, details, summarize
 from regqn_models.benchmark.text import read_text
+from regqn_models.benchmark.variants import ablate
 from regqn_models.benchmark.warm_saving import compare_warm_starts
 from regqn_models.benchmark.worker import WorkerFailure
 from regqn_models.pictures import check_picture
