@@ -56,6 +56,10 @@ def test_every_named_set_lists_problems_of_the_library(name):
     assert len(set(references)) == len(references) > 1
 
 
+def test_a_renamed_set_answers_to_its_former_name():
+    assert from_cutest(["constrained-unseen"]) == from_cutest(["constrained-small"])
+
+
 def test_the_unseen_sparse_set_shares_no_family_with_the_tuning_set():
     families = {reference.name[:4].upper() for reference in from_cutest(["sparse"])}
     names = [reference.name.upper() for reference in from_cutest(["sparse-unseen"])]

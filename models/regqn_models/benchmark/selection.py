@@ -13,6 +13,7 @@ from regqn_models.benchmark.text import read_text
 from regqn_models.problem import CasadiProblem
 
 _SEPARATORS = re.compile(r"[\s:]+")
+_FORMER_NAMES = {"constrained-unseen": "constrained-small"}
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ def from_collection(items: Iterable[str], size: int) -> list[Reference]:
 def from_cutest(items: Iterable[str]) -> list[Reference]:
     """Each item is a named set, the path of a list file, or NAME with optional :PARAMETERS."""
     sets, references = named_sets(), []
+    sets |= {former: sets[name] for former, name in _FORMER_NAMES.items()}
     for item in items:
         cutest.sources()  # a missing extra is not the fault of a line in a list
         if item in sets or Path(item).is_file():
