@@ -7,5 +7,6 @@ nlp, arguments = problem.casadi()
 
 from regqn_models.collection import load, names
 from regqn_models.problem import Problem
+from regqn_models.stored import save_model
 
-__all__ = ["Problem", "load", "names"]
+__all__ = ["Problem", "load", "names", "save_model"]

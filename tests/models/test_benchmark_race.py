@@ -58,6 +58,17 @@ def test_building_the_solver_counts_against_the_time_limit(monkeypatch):
     assert (run.outcome, run.setup_seconds >= 0.2) == (Outcome.TIME_LIMIT, True)
 
 
+def test_solving_again_leaves_out_the_set_up(monkeypatch):
+    build = casadi.nlpsol
+    monkeypatch.setattr(casadi, "nlpsol", lambda *given: time.sleep(0.5) or build(*given))
+    run = race("HAGER1", "ipopt-exact")
+    assert 0 < run.repeat_seconds < 0.5 <= run.setup_seconds
+    assert run.repeat_seconds != run.seconds
+    monkeypatch.setattr(measurement, "_LONGEST_REPEATED", 0.0)
+    run = race("HAGER1", "ipopt-exact")
+    assert run.repeat_seconds == run.seconds
+
+
 def test_a_run_that_must_be_killed_is_out_of_time(monkeypatch):
     monkeypatch.setattr(campaign, "_GRACE_SECONDS", 0.0)
     references, solvers = [Reference("collection", "HAGER1", (999,))], parse_solvers(["auto"])

@@ -17,7 +17,8 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 def run(problem, solver, functions, objective=0.0, outcome=Outcome.SOLVED):
     counts = functions, functions, 0
-    return Run("cutest", problem, solver, "", 1e-4, 9, 0, outcome, *counts, 0.5, 0.25, objective, 0)
+    results = outcome, *counts, 0.5, 0.25, objective, 0
+    return Run("cutest", problem, solver, "", 1e-4, 9, 0, *results, repeat_seconds=0.125)
 
 
 RUNS = [
@@ -45,25 +46,35 @@ def test_a_stored_file_of_format_1_opens_whole(tmp_path):
     runs = read_runs(stored)
     assert [entry.functions for entry in runs] == [12, 25, 9, 0]
     rows = write(tmp_path / "again.csv", runs).read_text().splitlines()[1:]
-    assert rows == [f"2{row[1:]},0,run" for row in stored.read_text().splitlines()[1:]]
+    assert rows == [f"3{row[1:]},0,run,nan" for row in stored.read_text().splitlines()[1:]]
 
 
 def test_a_stored_file_of_format_2_opens_whole(tmp_path):
     stored = FIXTURES / "benchmark-2.csv"
     runs = read_runs(stored)
     assert [(entry.is_race, entry.iterations > 0) for entry in runs] == [(True, True)] * 4
+    rows = write(tmp_path / "again.csv", runs).read_text().splitlines()[1:]
+    assert rows == [f"3{row[1:]},nan" for row in stored.read_text().splitlines()[1:]]
+    assert "again" not in summarize(Comparison(runs), "ipopt-exact")
+
+
+def test_a_stored_file_of_format_3_opens_whole(tmp_path):
+    stored = FIXTURES / "benchmark-3.csv"
+    runs = read_runs(stored)
+    assert [entry.repeat_seconds > 0 for entry in runs] == [True] * 4
     assert write(tmp_path / "again.csv", runs).read_text() == stored.read_text()
 
 
-def test_a_race_is_summarized_by_iterations_and_the_time_with_set_up():
+def test_a_race_is_summarized_by_iterations_and_the_times_with_set_up_and_again():
     def raced(problem, solver, iterations, setup_seconds, seconds):
-        times = {"setup_seconds": setup_seconds, "seconds": seconds}
+        times = {"setup_seconds": setup_seconds, "seconds": seconds, "repeat_seconds": seconds}
         return replace(run(problem, solver, 1), command="race", iterations=iterations, **times)
 
     runs = [raced("A", "auto", 9, 7.0, 1.0), raced("A", "ipopt-exact", 1, 0.0, 1.0)]
     runs += [raced("B", "auto", 5, 0.0, 0.08), raced("B", "ipopt-exact", 5, 0.005, 0.005)]
     cells = summarize(Comparison(runs), "ipopt-exact").splitlines()[2].replace("|", " ").split()
-    assert cells == ["auto", "2/2", "2", "3.00", "8.00", "1", "0", "0"]  # B is too quick to be slow
+    # B is too quick to be slow.
+    assert cells == ["auto", "2/2", "2", "3.00", "8.00", "4.00", "1", "0", "0"]
 
 
 def test_ratios_cover_only_the_problems_that_both_solve():
@@ -95,6 +106,11 @@ def test_runs_that_cannot_be_compared_are_refused():
         Comparison([*RUNS, run("A", "auto", 11)])
 
 
+def test_a_file_that_is_given_twice_counts_once(tmp_path):
+    path = write(tmp_path / "runs.csv", [replace(each, repeat_seconds=np.nan) for each in RUNS])
+    assert len(Comparison(read_runs(path) + read_runs(path)).rows) == 4
+
+
 def test_a_file_reads_back_exactly(tmp_path):
     runs = [replace(RUNS[0], solver="a:b=1,c=2", objective=1 / 3, message='μ; "x",\ny'), *RUNS]
     assert read_runs(write(tmp_path / "runs.csv", runs)) == runs
@@ -118,8 +134,9 @@ def test_a_file_that_a_spreadsheet_saved_reads_the_same(tmp_path, save):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("\n2,", "\n3,", "format 3, and this regqn reads formats up to 2"),
-        (",run\n", ",walk\n", "line 2: the command must be 'run' or 'race'"),
+        ("\n3,", "\n4,", "format 4, and this regqn reads formats up to 3"),
+        (",0.125", ",-1", "line 2: '-1' is not a valid entry for 'repeat_seconds'"),
+        (",run,", ",walk,", "line 2: the command must be 'run' or 'race'"),
         (",80,80,", ",many,80,", "line 3: 'many' is not a valid entry for 'functions'"),
         (",0.5,", ",,", "line 2: a solved run cannot have '' for 'seconds'"),
         ("gradients", "slopes", "'gradients' is missing"),

@@ -67,9 +67,9 @@ def _race(arguments: Namespace) -> None:
 def _campaign(arguments: Namespace, rules: Rules) -> None:
     solvers = parse_solvers(arguments.solvers, arguments.option)
     choose_reference([solver.label for solver in solvers], arguments.reference)  # fail early
-    wanted = arguments.problems or ([] if arguments.cutest else [arguments.default_problems])
-    chosen = selection.from_collection(wanted, arguments.size)
-    references = list(dict.fromkeys(chosen + selection.from_cutest(arguments.cutest)))
+    others = selection.from_cutest(arguments.cutest) + selection.from_files(arguments.models)
+    wanted = arguments.problems or ([] if others else [arguments.default_problems])
+    references = list(dict.fromkeys(selection.from_collection(wanted, arguments.size) + others))
     path = arguments.csv or _unused_path()
 
     runs = []

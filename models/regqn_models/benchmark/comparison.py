@@ -1,5 +1,6 @@
 """Runs arranged by problem and solver, and the statistics that compare the solvers."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,7 +11,7 @@ from regqn_models.benchmark.records import Run
 
 # A count of 0, or a time below the clock's resolution, must not make a ratio infinite.
 _SMALLEST_COST: dict[str, float] = {"functions": 1, "gradients": 1, "iterations": 1}
-_SMALLEST_COST |= {"seconds": 1e-6, "total_seconds": 1e-6}
+_SMALLEST_COST |= {"seconds": 1e-6, "total_seconds": 1e-6, "repeat_seconds": 1e-6}
 _SAME_MINIMUM = 0.01  # relative to the reference's value, or to 1 if that is smaller
 SLOW_FACTOR, SLOW_SECONDS = 5, 0.1  # a loss that a user notices, and that a mean would hide
 
@@ -28,10 +29,8 @@ class Comparison:
         self.solvers = list(dict.fromkeys(run.solver for run in runs))
         problems: dict[tuple[str, str], dict[str, Run]] = {}
         for run in runs:
-            if (
-                problems.setdefault((run.source, run.problem), {}).setdefault(run.solver, run)
-                != run
-            ):
+            first = problems.setdefault((run.source, run.problem), {}).setdefault(run.solver, run)
+            if repr(first) != repr(run):  # as text, since a time of NaN is not equal to itself
                 raise InputError(f"There are two runs of {run.solver} on {run.problem}.")
         self.rows = [row for row in problems.values() if len(row) == len(self.solvers)]
         self.left_out = len(problems) - len(self.rows)
@@ -41,6 +40,10 @@ class Comparison:
             )
         self.tolerance = tolerances[0]
         self.is_race = runs[0].is_race
+        # Files of the older formats have no second solves.
+        self.has_repeats = self.is_race and not any(
+            run.solved and math.isnan(run.repeat_seconds) for run in runs
+        )
 
     def runs(self, solver: str) -> list[Run]:
         return [row[solver] for row in self.rows]

@@ -63,7 +63,8 @@ class _Referee:
 
     def __init__(self, problem: CasadiProblem, judge: Judge, rules: Rules) -> None:
         x, f = problem.nlp["x"], problem.nlp["f"]
-        self._value, self._both = buffered([x], [f]), buffered([x], [f, casadi.gradient(f, x)])
+        self._value = buffered(problem, [x], [f])
+        self._both = buffered(problem, [x], [f, casadi.gradient(f, x)])
         self._judge, self._rules = judge, rules
         self.work = Work()
         self.deadline = np.inf

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import casadi
 import numpy as np
@@ -21,19 +22,21 @@ class Rules:
     race: bool = False  # solvers end by their own tests, and the seconds cover their set-up too
 
 
-def buffered(inputs: list[casadi.SX], outputs: list[casadi.SX]) -> BufferedFunction:
+def buffered(problem: CasadiProblem, inputs: list[Any], outputs: list[Any]) -> BufferedFunction:
     """A function on arrays, without the cost of CasADi's conversions. It reuses its results."""
-    no_parameters = casadi.SX(0, 1)
+    parameters = problem.nlp.get("p", type(problem.nlp["x"])(0, 1))
     dense = [casadi.densify(value) for value in outputs]
-    return BufferedFunction(
-        casadi.Function("evaluate", [*inputs, no_parameters], dense), np.empty(0)
-    )
+    function = casadi.Function("evaluate", [*inputs, parameters], dense)
+    return BufferedFunction(function, problem.arguments.get("p", np.empty(0)))
 
 
 class Judge:
     """Tests the points of one run, remembers the last, and times itself for the run's clock."""
 
-    def __init__(self, problem: CasadiProblem, tolerance: float, race: bool = False) -> None:
+    def __init__(
+        self, problem: CasadiProblem, tolerance: float, race: bool = False, relative: bool = False
+    ) -> None:
+        """`relative` suits a user's model, whose objective may be in any units."""
         nlp, arguments = problem
         self.constrained = arguments["lbg"].size > 0
         self.start = np.clip(arguments["x0"], arguments["lbx"], arguments["ubx"])
@@ -41,12 +44,15 @@ class Judge:
         self._lower = np.r_[arguments["lbx"], arguments["lbg"]]
         self._upper = np.r_[arguments["ubx"], arguments["ubg"]]
 
-        multipliers = casadi.SX.sym("multipliers", arguments["lbg"].size)
-        gradient = casadi.gradient(nlp["f"] + casadi.dot(multipliers, nlp["g"]), nlp["x"])
-        self._evaluate = buffered([nlp["x"], multipliers], [nlp["f"], nlp["g"], gradient])
+        x, f, g = nlp["x"], nlp["f"], casadi.vec(nlp["g"])
+        multipliers = type(x).sym("multipliers", g.numel())
+        gradient = casadi.gradient(f + casadi.dot(multipliers, g), x)
+        self._evaluate = buffered(problem, [x, multipliers], [f, g, gradient])
+        self._gradient = buffered(problem, [x], [casadi.gradient(f, x)]) if relative else None
         # A plateau above the start can be stationary, but reaching it solves nothing.
-        first = self._evaluate(self.start, np.zeros(multipliers.numel()))[0][0]
-        self._ceiling = np.inf if self.constrained or race or np.isnan(first) else first
+        self._ceiling = np.inf
+        if not (self.constrained or race):
+            self._ceiling = np.fmin(self._evaluate(self.start, np.empty(0))[0][0], np.inf)
 
         self.passed = False
         self.objective = self.error = np.nan
@@ -55,9 +61,9 @@ class Judge:
     def test(self, x: Vector, multipliers: Vector) -> bool:
         """Tests a point and its constraints' multipliers, signed as in CasADi."""
         began = time.perf_counter()
-        f, rows, gradient = self._evaluate(x, multipliers)
-        scale = max(1.0, np.abs(multipliers).mean() / 100) if self.constrained else 1.0
-        self._record(f[0], np.r_[x, rows], np.r_[gradient, -multipliers] / scale)
+        f, g, gradient = self._evaluate(x, multipliers)
+        slopes = np.r_[gradient, -multipliers] / self._scale(x, multipliers)
+        self._record(f[0], np.r_[x, g], slopes)
         self.seconds += time.perf_counter() - began
         return self.passed
 
@@ -68,9 +74,14 @@ class Judge:
         self.seconds += time.perf_counter() - began
         return self.passed
 
+    def _scale(self, x: Vector, multipliers: Vector) -> float:
+        if self._gradient:
+            return float(np.abs(np.r_[1.0, self._gradient(x)[0], multipliers]).max())
+        return max(1.0, np.abs(multipliers).mean() / 100) if self.constrained else 1.0
+
     def _record(self, f: float, values: Vector, slopes: Vector) -> None:
-        # For a variable this is the projected gradient. For a row it is at least the violation,
-        # and otherwise the smaller of the multiplier and the slack on the multiplier's side.
+        # For a variable this is the projected gradient. For a constraint it is at least the
+        # violation, and otherwise the smaller of the multiplier and the slack on its side.
         with np.errstate(invalid="ignore"):
             residual = np.abs(np.clip(slopes, values - self._upper, values - self._lower))
             if self._race:

@@ -1,6 +1,7 @@
 """One solver on one problem. These functions run in the worker process."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -14,6 +15,9 @@ from regqn_models.benchmark.records import Outcome, Run
 from regqn_models.benchmark.selection import Reference
 from regqn_models.benchmark.solvers import Solver
 
+# A longer solve stands for its own repeat, which could outlast the wait for the worker.
+_LONGEST_REPEATED = 5.0  # seconds
+
 _load = lru_cache(maxsize=1)(Reference.load)
 _warmed_up: set[tuple[str, bool, bool]] = set()
 
@@ -26,36 +30,49 @@ def dimensions(reference: Reference) -> tuple[int, int]:
 
 def measure(run: Run, reference: Reference, solver: Solver, rules: Rules) -> Run:
     """A copy of `run` with the results filled in."""
-    problem = _load(reference)
-    judge = Judge(problem, rules.tolerance, rules.race)
+    problem, ipopt = _load(reference), reference.ipopt_options()
+    judge = Judge(problem, rules.tolerance, rules.race, relative=reference.path is not None)
     has_bounds = np.isfinite([problem.arguments["lbx"], problem.arguments["ubx"]]).any()
     if not solver.accepts(bounds=bool(has_bounds), constraints=judge.constrained):
         return replace(run, outcome=Outcome.UNSUPPORTED)
     _warm_up(solver, judge.constrained, rules.race)
 
     began = time.perf_counter()
-    solve = (prepare_race if rules.race else prepare)(problem, solver, judge, rules)
-    prepared = time.perf_counter()
-    with np.errstate(all="ignore"):
-        work = solve()
-    seconds = time.perf_counter() - prepared - judge.seconds
     if rules.race:
-        outcome = _race_outcome(judge, work, prepared - began + seconds, rules)
+        solve = prepare_race(problem, solver, judge, rules, ipopt)
+    else:
+        solve = prepare(problem, solver, judge, rules)
+    setup_seconds = time.perf_counter() - began
+    work, seconds = _timed(solve, judge)
+    if rules.race:
+        outcome = _race_outcome(judge, work, setup_seconds + seconds, rules)
     else:
         outcome = _outcome(judge, work, seconds, rules)
-    return replace(
+    run = replace(
         run,
         outcome=outcome,
         functions=work.functions,
         gradients=work.gradients,
         hessians=work.hessians,
         seconds=round(seconds, 6),
-        setup_seconds=round(prepared - began, 6),
+        setup_seconds=round(setup_seconds, 6),
         objective=judge.objective,
         error=judge.error,
         message="" if outcome is Outcome.SOLVED else work.message,
         iterations=work.iterations,
     )
+    if rules.race and run.solved:
+        again = seconds if seconds > _LONGEST_REPEATED else _timed(solve, judge)[1]
+        run.repeat_seconds = round(again, 6)
+    return run
+
+
+def _timed(solve: Callable[[], Work], judge: Judge) -> tuple[Work, float]:
+    """By the wall clock, less the judge's time. The processor's clock can tick in milliseconds."""
+    began, judged = time.perf_counter(), judge.seconds
+    with np.errstate(all="ignore"):
+        work = solve()
+    return work, time.perf_counter() - began - (judge.seconds - judged)
 
 
 def _outcome(judge: Judge, work: Work, seconds: float, rules: Rules) -> Outcome:

@@ -28,6 +28,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_evaluations(run, Rules.evaluations)
     race = command("race", "the same through nlpsol, each solver to its own ending, with set-up")
     _add_campaign(race, ["auto", "ipopt-exact"], "constrained")
+    purpose = "models saved with regqn_models.save_model, .nl files, or folders of them"
+    race.add_argument("models", nargs="*", type=Path, metavar="FOLDER|FILE", help=purpose)
     report = command("report", "summarize and draw the CSV files of earlier runs")
     report.add_argument("files", nargs="+", type=Path, metavar="CSV")
     report.add_argument("--solvers", nargs="+", metavar="SOLVER", help="only these")
@@ -46,7 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_campaign(parser: argparse.ArgumentParser, solvers: list[str], problems: str) -> None:
-    parser.set_defaults(default_problems=problems)
+    parser.set_defaults(default_problems=problems, models=[])
     add = parser.add_argument
     add(
         "--solvers",
@@ -68,7 +70,7 @@ def _add_campaign(parser: argparse.ArgumentParser, solvers: list[str], problems:
         default=[],
         metavar="NAME[:SIZE]",
         help=f"from the collection: names, all, {', '.join(KINDS)}"
-        f" (default: {problems}, unless --cutest)",
+        f" (default: {problems}, unless others are given)",
     )
     add("--size", type=at_least(1), default=DEFAULT_SIZE, help=f"for --problems {_DEFAULT}")
     add(

@@ -29,6 +29,8 @@ def draw_profiles(comparison: Comparison, path: Path) -> None:
     count = len(comparison.solvers)
     legend_rows = -(-count // _LEGEND_COLUMNS)
     titles = _RACE_PANELS if comparison.is_race else _PANELS
+    if comparison.has_repeats:
+        titles = titles | {"repeat_seconds": "Time to solve again"}
     with figure(path, width=11, height=3.6 + 0.25 * legend_rows) as canvas:
         panels = canvas.subplots(1, len(titles), sharey=True)
         for axes, (measure, title) in zip(panels, titles.items(), strict=True):

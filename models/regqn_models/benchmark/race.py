@@ -1,6 +1,7 @@
 """A solve as a user writes it: the symbolic model goes to `nlpsol`, which ends by its own test."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import casadi
@@ -12,12 +13,24 @@ from regqn_models.problem import CasadiProblem
 
 
 def prepare_race(
-    problem: CasadiProblem, solver: Solver, judge: Judge, rules: Rules
+    problem: CasadiProblem,
+    solver: Solver,
+    judge: Judge,
+    rules: Rules,
+    ipopt: Mapping[str, Any] | None = None,
 ) -> Callable[[], Work]:
-    """Builds the solver, and returns the solve."""
+    """Builds the solver, and returns the solve. Every solver gets the model's `ipopt` options."""
     plugin = "ipopt" if solver.name in PEERS else "regqn"
-    options = {plugin: _settings(solver, rules), "print_time": False, "show_eval_warnings": False}
-    function = casadi.nlpsol("solver", plugin, problem.nlp, options)
+    options: dict[str, Any] = {"print_time": False, "show_eval_warnings": False}
+    options["calc_lam_p"] = False  # no part of the solve, and not every model is smooth in p
+    if settings := _ipopt_settings(solver, rules, ipopt or {}):
+        options["ipopt"] = settings
+    if plugin == "regqn":
+        own = {"print_level": 0, "method": solver.name, "time_limit": rules.seconds}
+        options["regqn"] = own | solver.options
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "regqn ignores these options")
+        function = casadi.nlpsol("solver", plugin, problem.nlp, options)
 
     def solve() -> Work:
         answer = function(**problem.arguments)
@@ -28,14 +41,14 @@ def prepare_race(
     return solve
 
 
-def _settings(solver: Solver, rules: Rules) -> dict[str, Any]:
+def _ipopt_settings(solver: Solver, rules: Rules, saved: Mapping[str, Any]) -> dict[str, Any]:
     if solver.name not in PEERS:
-        own = {"method": solver.name, "time_limit": rules.seconds}
-    else:
-        own = {
-            "sb": "yes",
-            "hessian_approximation": "exact" if solver.name == "ipopt-exact" else "limited-memory",
-            "max_wall_time": rules.seconds,
-            "bound_relax_factor": 0,  # else it solves a wider problem than the one that is judged
-        }
-    return {"print_level": 0} | own | solver.options
+        return dict(saved)
+    exact_bounds = {"bound_relax_factor": 0}  # else it solves a wider problem than is judged
+    fixed = {
+        "print_level": 0,
+        "sb": "yes",
+        "hessian_approximation": "exact" if solver.name == "ipopt-exact" else "limited-memory",
+        "max_wall_time": rules.seconds,
+    }
+    return exact_bounds | dict(saved) | fixed | solver.options

@@ -12,8 +12,8 @@ from typing import Any, TextIO
 from regqn_backend.errors import InputError
 from regqn_models.benchmark.text import read_text
 
-FORMAT_VERSION = 2
-_SINCE_FORMAT_2 = ("iterations", "command")
+FORMAT_VERSION = 3
+_FIRST_FORMAT = {"iterations": 2, "command": 2, "repeat_seconds": 3}  # of the later columns
 
 
 class Outcome(str, Enum):
@@ -53,6 +53,7 @@ class Run:
     message: str = ""
     iterations: int = 0
     command: str = "run"
+    repeat_seconds: float = math.nan  # in a race, of a second solve with the same solver
 
     @property
     def is_race(self) -> bool:
@@ -142,7 +143,7 @@ def _parse(cells: dict[str, str], decimal_comma: bool) -> Run:
             f"the file has format {version}, and this regqn reads formats up to {FORMAT_VERSION}."
             " Upgrade regqn."
         )
-    absent = _SINCE_FORMAT_2 if version < 2 else ()
+    absent = [column for column, first in _FIRST_FORMAT.items() if version < first]
     run = Run(
         **{field.name: value(field.name) for field in fields(Run) if field.name not in absent}
     )
@@ -153,6 +154,8 @@ def _parse(cells: dict[str, str], decimal_comma: bool) -> Run:
     for column in _COSTS if run.solved else ():
         if not 0 <= getattr(run, column) < math.inf:
             raise InputError(f"a solved run cannot have {cells[column]!r} for {column!r}.")
+    if run.repeat_seconds < 0 or run.repeat_seconds == math.inf:
+        raise InputError(f"{cells['repeat_seconds']!r} is not a valid entry for 'repeat_seconds'.")
     return run
 
 

@@ -1,18 +1,21 @@
-"""Which problems to run: from names, named sets and list files to checked references."""
+"""Which problems to run: from names, named sets, list files and folders to checked references."""
 
 import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from regqn_backend.errors import InputError
-from regqn_models import collection
+from regqn_models import collection, stored
 from regqn_models.benchmark import cutest
+from regqn_models.benchmark.nl_files import load_nl
 from regqn_models.benchmark.text import read_text
 from regqn_models.problem import CasadiProblem
 
 _SEPARATORS = re.compile(r"[\s:]+")
+_MODEL_SUFFIXES = (".npz", ".nl")
 _FORMER_NAMES = {"constrained-unseen": "constrained-small"}
 
 
@@ -20,18 +23,25 @@ _FORMER_NAMES = {"constrained-unseen": "constrained-small"}
 class Reference:
     """Names a problem, so that a worker process can build it."""
 
-    source: str  # "collection" or "cutest"
+    source: str  # "collection", "cutest" or "file"
     name: str
     parameters: tuple[float, ...]  # the collection's size, or CUTEst's SIF parameters
+    path: Path | None = None  # of a file
 
     @property
     def label(self) -> str:
         return ":".join([self.name, *map(str, self.parameters)])
 
     def load(self) -> CasadiProblem:
+        if self.path:
+            return load_nl(self.path) if _is_nl(self.path) else stored.load_model(self.path)
         if self.source == "cutest":
             return cutest.load(self.name, self.parameters)
         return collection.load(self.name, int(self.parameters[0])).casadi()
+
+    def ipopt_options(self) -> dict[str, Any]:
+        """Those that the model was saved with."""
+        return stored.load_options(self.path) if self.path and not _is_nl(self.path) else {}
 
 
 def named_sets() -> dict[str, Path]:
@@ -65,6 +75,33 @@ def from_cutest(items: Iterable[str]) -> list[Reference]:
         else:
             references.append(_cutest_reference(item))
     return references
+
+
+def from_files(items: Iterable[Path]) -> list[Reference]:
+    """Each item is a stored model, an .nl file, or a folder of them."""
+    references: dict[str, Reference] = {}
+    for item in items:
+        for path in _model_files(item):
+            # Only the name goes into the results, so that they compare across machines.
+            reference = Reference("file", path.name, (), path.resolve())
+            if references.setdefault(path.name, reference) != reference:
+                raise InputError(f"Two models are named {path.name}. Rename one.")
+            reference.ipopt_options()  # a damaged file fails now, and not after other runs
+    return list(references.values())
+
+
+def _model_files(item: Path) -> list[Path]:
+    if not item.exists():
+        raise InputError(f"{item} does not exist.")
+    paths = sorted(item.iterdir()) if item.is_dir() else [item]
+    found = [path for path in paths if path.suffix.lower() in _MODEL_SUFFIXES and path.is_file()]
+    if not found:
+        raise InputError(f"{item} is not an .npz or .nl file, nor a folder that holds one.")
+    return found
+
+
+def _is_nl(path: Path) -> bool:
+    return path.suffix.lower() == ".nl"
 
 
 def _read_list(path: Path) -> list[Reference]:

@@ -15,8 +15,9 @@ _MEASURES = {
     "seconds": "time",
     "total_seconds": "with set-up",
 }
-# Evaluations say little in a race, where one solver's Hessian is the other's gradient sweeps.
+# Evaluations say little in a race, where one solver's Hessian is the other's gradients.
 _RACE_MEASURES = {"iterations": "iterations", "total_seconds": "time with set-up"}
+_REPEAT_MEASURE = {"repeat_seconds": "solving again"}
 _FAULTS = (Outcome.FALSE_SUCCESS, Outcome.ERROR, Outcome.CRASHED, Outcome.HUNG)
 
 
@@ -31,7 +32,7 @@ def choose_reference(solvers: list[str], given: str | None) -> str:
 
 def summarize(comparison: Comparison, reference: str) -> str:
     """A row for each solver, then what became of the runs that were not solved."""
-    costs = [*_RACE_MEASURES.values(), "slow"] if comparison.is_race else _MEASURES.values()
+    costs = [*_measures(comparison).values(), *(["slow"] if comparison.is_race else [])]
     header = ["solver", "solved", "both", *costs, "worse", "better"]
     rows = [_summary_row(comparison, solver, reference) for solver in comparison.solvers]
     lines = [
@@ -52,19 +53,24 @@ def summarize(comparison: Comparison, reference: str) -> str:
 
 def details(comparison: Comparison) -> str:
     """A row for each run."""
-    race = comparison.is_race
-    costs = (
-        ["iterations", "set-up", "with set-up"] if race else ["functions", "gradients", "seconds"]
-    )
+    costs = ["functions", "gradients", "seconds"]
+    if comparison.is_race:
+        costs = ["iterations", "set-up", "with set-up", "again"]
     header = ["problem", "solver", "outcome", *costs, "objective"]
     runs = (row[solver] for row in comparison.rows for solver in comparison.solvers)
     return format_table(header, [_detail_row(run) for run in runs])
 
 
+def _measures(comparison: Comparison) -> dict[str, str]:
+    if not comparison.is_race:
+        return _MEASURES
+    return _RACE_MEASURES | (_REPEAT_MEASURE if comparison.has_repeats else {})
+
+
 def _summary_row(comparison: Comparison, solver: str, reference: str) -> list[str]:
     runs = comparison.runs(solver)
     attempted = sum(run.outcome is not Outcome.UNSUPPORTED for run in runs)
-    measures = _RACE_MEASURES if comparison.is_race else _MEASURES
+    measures = _measures(comparison)
     return [
         solver,
         f"{sum(run.solved for run in runs)}/{attempted}",
@@ -77,8 +83,8 @@ def _summary_row(comparison: Comparison, solver: str, reference: str) -> list[st
 
 def _detail_row(run: Run) -> list[str]:
     if run.is_race:
-        times = _number(run.setup_seconds, ".3f"), _number(run.total_seconds, ".3f")
-        costs = [str(run.iterations), *times]
+        times = run.setup_seconds, run.total_seconds, run.repeat_seconds
+        costs = [str(run.iterations), *(_number(seconds, ".3f") for seconds in times)]
     else:
         costs = [str(run.functions), str(run.gradients), _number(run.seconds, ".3f")]
     return [run.problem, run.solver, str(run.outcome), *costs, _number(run.objective, ".7g")]
