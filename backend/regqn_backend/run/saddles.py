@@ -18,7 +18,8 @@ PROBE = 1e-4  # long enough to show in a gradient from differences
 TRIALS = (1e-2, 1e-4)  # short, so as to leave by the nearest way down
 GROWTH, MAX_GROWTHS = 4.0, 8  # enough for a variable at 0 whose size was only a guess
 MAX_PROBES = 10  # Lanczos finds an extreme eigenvalue early
-FEW_PROBES = 4  # after a descent among more variables, where symmetry is common and seldom harmful
+FEW_PROBES = 3  # after a descent among more variables, where symmetry is common and seldom harmful
+FALLING = 2 / 3  # a probe that cuts the least curvature to this share gives cause for another
 VISIBLE = 100 * ROUNDING_LEVEL  # the least share of the value that a trial should gain
 FLAT = 1e-6  # of the largest curvature: with less, higher derivatives decide
 
@@ -54,15 +55,19 @@ def leave_saddle(
     if not (is_suspect or upper):
         return None
     scales = np.minimum(sizes, box.upper - box.lower) * free
+    thorough = np.count_nonzero(free) <= MAX_PROBES or np.array_equal(start, point.x)
     if hessian and upper and (analysis := hessian.analysis(upper.pattern)):
         # A descent has been along the flat directions, unless it left some unexplored.
         first = softest_direction(analysis, upper, scales, FLAT if is_suspect else -FLAT)
     else:
         first = suspects * box.inward(point.x, scales)
+        if not thorough:
+            # The descent has moved twins together. What it has not tried is to move them apart.
+            has_moved = np.abs(point.x - start) > UNMOVED * sizes
+            first[has_moved & (np.random.default_rng(0).random(first.size) < 0.5)] *= -1
     if first is None or not first.any():
         return None
-    thorough = np.count_nonzero(free) <= MAX_PROBES or np.array_equal(start, point.x)
-    probes = min(MAX_PROBES if thorough else FEW_PROBES, int(np.count_nonzero(scales)))
+    probes = MAX_PROBES if thorough else FEW_PROBES
     direction = _least_curvature(oracle, box, point, scales, first, probes)
     if direction is None:
         return None
@@ -78,7 +83,10 @@ def leave_saddle(
 def _least_curvature(
     oracle: Oracle, box: Box, point: Point, scales: Vector, first: Vector, probes: int
 ) -> Vector | None:
-    """By Lanczos from the `first` move. None if all that it meets is convex."""
+    """By Lanczos from the `first` move. None if all that it meets is convex.
+
+    It goes beyond this many `probes` only while the least curvature falls fast, or is negative.
+    """
     # A probe may go either way, so variables on a bound first move clear of it.
     room = 2 * PROBE * scales
     x = box.project(np.clip(point.x, box.lower + room, box.upper - room))
@@ -88,7 +96,8 @@ def _least_curvature(
     vector = first / np.where(scales > 0, scales, 1.0)
     basis: list[Vector] = []
     images: list[Vector] = []
-    for _ in range(probes):
+    curvatures = vectors = np.empty(0)
+    for count in range(1, min(MAX_PROBES, int(np.count_nonzero(scales))) + 1):
         before = norm(vector)
         for earlier in basis + basis:  # twice is enough for orthogonality
             vector = vector - dot(earlier, vector) * earlier
@@ -101,10 +110,15 @@ def _least_curvature(
             break
         basis.append(vector)
         images.append(vector := scales * (probe.gradient - centre.gradient) / length)
-    projected = np.array([[dot(left, right) for left in basis] for right in images])
-    if not (basis and np.isfinite(projected).all()):
+        projected = np.array([[dot(left, right) for left in basis] for right in images])
+        if not np.isfinite(projected).all():
+            return None
+        earlier_least = curvatures.min(initial=math.inf)
+        curvatures, vectors = np.linalg.eigh(projected + projected.T)
+        if count >= probes and curvatures[0] > FALLING * abs(earlier_least):
+            break
+    if not basis:
         return None
-    curvatures, vectors = np.linalg.eigh(projected + projected.T)
     # A single curvature has no other to be compared with.
     if len(basis) > 1 and curvatures[0] > FLAT * curvatures[-1]:
         return None
