@@ -6,6 +6,7 @@ import numpy as np
 
 from regqn_backend.auto.probing import Probing
 from regqn_backend.auto.selection import MetricSelection
+from regqn_backend.curvature.bands import BandedHessian
 from regqn_backend.curvature.inverse import InverseBfgs
 from regqn_backend.curvature.safeguard import cubic_factor, damp
 from regqn_backend.curvature.sparse_metric import SparseMetric, restore_metric
@@ -42,6 +43,8 @@ class MetricStep(Step):
         self._free: Mask | None = None  # None without bounds
         self._pool = VectorPool(size) if size >= LONG else None
         self._step = np.empty(size)
+        self._saves_pairs = setup.options.warm_start
+        self._offered: Vector | None = None
 
     def _enter(self, point: Point) -> None:
         """Every pair is 0 on the held variables, and so is the step that they give."""
@@ -59,6 +62,8 @@ class MetricStep(Step):
         self._enter(point)
         self.gradient_norm = point.gradient_norm if self._free is None else norm(self._gradient)
         probing, selection = self._probing, self._selection
+        if self._offered is not None:
+            self._try_diagonal(self._offered)
         if probing.is_due(self.gradient_norm) and self._pairs.count:
             if self._pool:
                 self._pool.release()  # memory peaks during a measurement
@@ -70,6 +75,22 @@ class MetricStep(Step):
             else:
                 self._drop_overwritten_metric()
             self._pairs.forget_metric()
+
+    def offer_diagonal(self, entries: Vector) -> None:
+        """The next iteration takes it as the metric, if it fits the latest curvature pair best.
+
+        That drops the pairs, so it is not done if the next solve is to start from them.
+        """
+        self._offered = None if self._saves_pairs else entries
+
+    def _try_diagonal(self, entries: Vector) -> None:
+        self._offered = None
+        if self._selection.band or not self._pairs.count:
+            return  # a measured Hessian knows more
+        metric = BandedHessian(entries, {}).factor(None)
+        if metric and self._selection.offer(metric, *self._pairs.newest):
+            self._pairs.clear()
+            self._gamma = 1.0
 
     def _offer_measurement(self) -> None:
         band = self._probing.factor(self._free)

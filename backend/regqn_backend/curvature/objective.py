@@ -18,7 +18,7 @@ from regqn_backend.problem import Matrix, Problem, Vector
 
 
 class ObjectiveHessian:
-    """It builds no pattern before `prepare`. The problem's rows are all linear."""
+    """It builds no pattern before `prepare`. The problem's constraints are all linear."""
 
     def __init__(self, problem: Problem, evaluator: Evaluator, box: Box, probes: bool) -> None:
         self.reuse = Reuse(problem.analyses)

@@ -110,6 +110,9 @@ class BoundedSearch:
         for move in descent:
             point = self._advance(point, move)
             yield point
+            # The point has failed the stopping test. If that took a probe, it can speed the rest.
+            if (diagonal := self._terms.take_diagonal()) is not None:
+                descent.offer_diagonal(diagonal)
             if descent.steps >= FIRST_AUDIT and descent.steps.bit_count() == 1:
                 self.confirm(point)
             length = move.proposal.length

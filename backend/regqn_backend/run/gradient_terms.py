@@ -28,6 +28,7 @@ class GradientTerms:
         self._box = box
         self._probed: Vector | None = None  # where
         self._measured: list[Vector] = []
+        self._diagonal: Vector | None = None
 
     def estimate(
         self, point: Point, previous: Point | None, sizes: Vector, enough: Vector
@@ -58,6 +59,11 @@ class GradientTerms:
                 break
         return terms
 
+    def take_diagonal(self) -> Vector | None:
+        """A new probe's guess at the Hessian's diagonal, which is good where that dominates."""
+        diagonal, self._diagonal = self._diagonal, None
+        return diagonal
+
     def forget(self) -> None:
         """The next estimate probes afresh, if it needs to."""
         self._probed, self._measured = None, []
@@ -82,5 +88,8 @@ class GradientTerms:
         if move.any():
             probe = self._oracle.evaluate(self._box.project(point.x + move))
             if probe.is_usable():
-                return np.abs(probe.gradient - point.gradient) / PROBE
+                change = np.abs(probe.gradient - point.gradient)
+                if not index:
+                    self._diagonal = change / np.where(move != 0, np.abs(move), np.inf)
+                return change / PROBE
         return np.zeros_like(move)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from regqn import minimize
+from regqn_backend.auto.step import MetricStep
 from regqn_backend.status import Status
 from support.objectives import Recorder
 
@@ -49,6 +50,51 @@ def test_a_maximum_or_a_saddle_is_left(name, exact, tol):
     assert result.success
     assert result.fun < 1e-8
     assert bounds is None or function.stayed_within(0, 1)
+
+
+def network_ends_on_a_saddle(seed):
+    random, x = np.random.default_rng(seed), casadi.SX.sym("x", 25)
+    inputs = random.normal(size=(40, 4))
+    outputs = np.tanh(inputs @ random.normal(size=(4, 3))) @ random.normal(size=3)
+
+    def loss(w):
+        fit = casadi.tanh(inputs @ casadi.reshape(w[5:], 4, 5)) @ w[:5]
+        return casadi.sumsqr(fit - outputs) + 0.1 * casadi.sumsqr(w)
+
+    result = minimize(with_gradient(loss, 25), np.full(25, 0.1), jac=True)
+    hessian = casadi.Function("hessian", [x], [casadi.hessian(loss(x), x)[0]])(result.x)
+    curvatures = np.linalg.eigvalsh(hessian.full())
+    assert result.success
+    return curvatures[0] < -1e-5 * curvatures[-1]
+
+
+def test_hidden_units_that_start_alike_seldom_end_on_a_saddle():
+    # A few probes cannot rule one out. Four that move all twins the same way miss half.
+    assert sum(map(network_ends_on_a_saddle, range(20))) <= 6
+
+
+def test_twins_at_a_well_conditioned_minimum_take_three_probes():
+    valley = with_gradient(lambda x: casadi.sumsqr(x - 2) + 0.1 * casadi.sumsqr(casadi.diff(x)), 50)
+    plain = minimize(valley, np.ones(50), jac=True, options={"probes": False})
+    assert minimize(valley, np.ones(50), jac=True).nfev == plain.nfev + 3
+
+
+@pytest.mark.parametrize("bounds", [None, [(-3, 3)] * 2000])
+def test_the_probe_of_the_stopping_test_speeds_the_last_digits(bounds, monkeypatch):
+    weights = np.linspace(1e-3, 1, 2000) ** 2
+
+    def bowl(x):
+        return weights @ (np.cosh(x) - 1 + x**2), weights * (np.sinh(x) + 2 * x)
+
+    def solve():
+        start = np.random.default_rng(0).uniform(1, 2, 2000)
+        return minimize(bowl, start, jac=True, bounds=bounds, options={"probes": False})
+
+    result = solve()
+    monkeypatch.setattr(MetricStep, "offer_diagonal", lambda *_: None)
+    assert result.success
+    assert result.x == pytest.approx(0, abs=1e-9)
+    assert result.nfev < 0.8 * solve().nfev
 
 
 def test_a_faint_maximum_is_left():
