@@ -81,6 +81,12 @@ def test_every_solver_gets_the_saved_options_unless_it_has_its_own(tmp_path, sol
     assert race(path, f"{solver}:max_iter=100").solved
 
 
+def test_ipopt_solves_a_users_model_as_it_does_in_the_users_program(tmp_path):
+    save_model(path := tmp_path / "disc.npz", nlp := disc(), ARGUMENTS)
+    answer = casadi.nlpsol("solver", "ipopt", nlp)(**ARGUMENTS)
+    assert race(path, "ipopt-exact").objective == pytest.approx(float(answer["f"]), abs=1e-13)
+
+
 def test_the_test_of_a_users_model_does_not_depend_on_the_objectives_units(tmp_path):
     solution, multiplier = np.full(2, np.sqrt(0.5)), np.array([np.sqrt(8) - 1])
     for factor in 1.0, 1e8:

@@ -23,7 +23,7 @@ def prepare_race(
     plugin = "ipopt" if solver.name in PEERS else "regqn"
     options: dict[str, Any] = {"print_time": False, "show_eval_warnings": False}
     options["calc_lam_p"] = False  # no part of the solve, and not every model is smooth in p
-    if settings := _ipopt_settings(solver, rules, ipopt or {}):
+    if settings := _ipopt_settings(solver, rules, ipopt):
         options["ipopt"] = settings
     if plugin == "regqn":
         own = {"print_level": 0, "method": solver.name, "time_limit": rules.seconds}
@@ -41,14 +41,17 @@ def prepare_race(
     return solve
 
 
-def _ipopt_settings(solver: Solver, rules: Rules, saved: Mapping[str, Any]) -> dict[str, Any]:
+def _ipopt_settings(
+    solver: Solver, rules: Rules, saved: Mapping[str, Any] | None
+) -> dict[str, Any]:
     if solver.name not in PEERS:
-        return dict(saved)
-    exact_bounds = {"bound_relax_factor": 0}  # else it solves a wider problem than is judged
+        return dict(saved or {})
+    if saved is None:  # a user's model keeps Ipopt's default, without which some of them fail
+        saved = {"bound_relax_factor": 0}  # else it solves a wider problem than is judged
     fixed = {
         "print_level": 0,
         "sb": "yes",
         "hessian_approximation": "exact" if solver.name == "ipopt-exact" else "limited-memory",
         "max_wall_time": rules.seconds,
     }
-    return exact_bounds | dict(saved) | fixed | solver.options
+    return dict(saved) | fixed | solver.options

@@ -39,9 +39,11 @@ class Reference:
             return cutest.load(self.name, self.parameters)
         return collection.load(self.name, int(self.parameters[0])).casadi()
 
-    def ipopt_options(self) -> dict[str, Any]:
-        """Those that the model was saved with."""
-        return stored.load_options(self.path) if self.path and not _is_nl(self.path) else {}
+    def ipopt_options(self) -> dict[str, Any] | None:
+        """Those that a user's model was saved with, and None for a test problem."""
+        if self.path is None:
+            return None
+        return {} if _is_nl(self.path) else stored.load_options(self.path)
 
 
 def named_sets() -> dict[str, Path]:
