@@ -112,7 +112,11 @@ def degenerate_program(seed):
         both = matrix[row] + matrix[other]
         program.add_constraint(both, both @ inside + random.choice([0.01, 1, 11]), INF)
     if random.random() < 0.3:  # a free variable, split in two
-        column, cost, bend = integers(len(program.matrix)), integers(1), integers(len(root)) * (seed % 2)
+        column, cost, bend = (
+            integers(len(program.matrix)),
+            integers(1),
+            integers(len(root)) * (seed % 2),
+        )
         program.add_variable(column, cost, bend)
         program.add_variable(-column, -cost, -bend)
     if random.random() < 0.3:  # a costless capacity

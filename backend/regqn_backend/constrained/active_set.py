@@ -11,7 +11,6 @@ from regqn_backend.constrained.standard_form.kkt import HUGE, KktSystem
 from regqn_backend.linear.vectors import all_finite, norm
 from regqn_backend.problem import Mask, Vector
 from regqn_backend.run.iterate import Stride
-from regqn_backend.tune import T
 
 MAX_GUESSES = 8  # of the active set in one step, each a factorization
 SLACK = 1e-13  # scaled; without it, rounding makes a degenerate bound flip for ever
@@ -20,7 +19,7 @@ WEAK = 1e-7  # a bound whose scaled multiplier is below this does not hold anyth
 CONTRACTION = 0.7  # of the error: a step that leaves more shows that this is not Newton's region
 # Scaled δ_w and δ_c. A wrong guess can make the matrix singular, and the signs of the regularized
 # solution then show what to change.
-REGULARIZATION = T("asreg",1e-10)
+REGULARIZATION = 1e-10
 
 # Of the variables and then the constraints: −1 at the lower bound, 1 at the upper, and else 0
 Sides: TypeAlias = Vector

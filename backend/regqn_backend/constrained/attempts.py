@@ -2,11 +2,12 @@
 
 1. A cheap try: Newton's method on a square system, or the active set of a warm start.
 2. The interior-point method.
-3. The same with the monotone barrier update and a cold start, as it is published.
-4. Newton's method on a square system, with another damping.
-5. The interior-point method from the best point, scaled anew, with a tight limit on the violation.
-6. A search for a feasible point, and the interior-point method from there.
-7. The augmented Lagrangian. It alone serves a named method, or a Jacobian that cannot be factored.
+3. The same on the ℓ1 penalty function, which needs no constraint qualification.
+4. The interior-point method as it is published: the monotone barrier update, from a cold start.
+5. Newton's method on a square system, damped by Deuflhard's test.
+6. The interior-point method from the best point, scaled anew, with a tight limit on the violation.
+7. A search for a feasible point, and the interior-point method from there.
+8. The augmented Lagrangian. It alone serves a named method, or a Jacobian that cannot be factored.
 
 The driver stops the list at the first iterate that passes the stopping test.
 """
@@ -34,7 +35,6 @@ from regqn_backend.constrained.standard_form.sizes import beside, measure_scales
 from regqn_backend.errors import StopSolve
 from regqn_backend.run.stopping import EXHAUSTED
 from regqn_backend.status import Status
-from regqn_backend.tune import T
 
 WARM_ALLOWANCE = 10.0  # the first step from a warm start may raise the error by this factor
 WARM_PATIENCE = 32  # setbacks in guessing its active set; a barrier run costs dozens of guesses
@@ -52,13 +52,15 @@ class Attempts:
         self._context, self._history = context, context.history
         self.evidence: Infeasibility | None = None  # that with the least violation
         self.has_factors = context.options.method == "auto" and context.model.has_jacobian
-        self._is_adaptive = context.options.mu_strategy == "adaptive" and not T("mono",0)
+        self._is_adaptive = context.options.mu_strategy == "adaptive"
         self.current: Iterator[Candidate] = iter(())
         self._is_abandoned = False
         self._is_repeated = False  # two attempts have ended at about the same violation
         self._multiplier_method: MultiplierMethod | None = None
 
-    def iterates(self, start: Candidate, closeness: float = 1.0) -> Generator[Candidate, None, None]:
+    def iterates(
+        self, start: Candidate, closeness: float = 1.0
+    ) -> Generator[Candidate, None, None]:
         """Stops the solve if the problem is infeasible. `closeness` is as in `Settings`."""
         context = self._context
         context.interior_solution = None
@@ -88,7 +90,7 @@ class Attempts:
 
     def _run(self, *attempts: Callable[[], Attempt]) -> Iterator[Candidate]:
         context, history = self._context, self._history
-        for attempt in attempts[T('first',0):]:
+        for attempt in attempts:
             latest = history.latest
             if self._is_repeated and not history.feasible:
                 attempt = self._from_a_feasible_point
@@ -100,7 +102,6 @@ class Attempts:
             if history.latest is latest:
                 continue
             best = self._best()
-            if T("dbg",0): print("ATTEMPT END", attempts.index(attempt), best.error_in(context.scales), self.evidence is not None, list(context.test.shortfalls(best, EXHAUSTED)))
             if context.test.holds(best, EXHAUSTED) or self._has_reached(best):
                 return
             if not context.model.is_differenced:
@@ -127,7 +128,7 @@ class Attempts:
 
     def _cheap_try(self, start: Candidate, closeness: float) -> Attempt:
         context = self._context
-        if closeness == 1 and is_square(context.model) and T("square",1):
+        if closeness == 1 and is_square(context.model):
             yield from context.if_successful(newton_steps(context, start.sample))
         elif closeness == 1 and start.estimates.any():
             yield from context.if_successful(
@@ -217,7 +218,11 @@ class Attempts:
         if self.evidence is not None:
             violations = sorted(each.point.violation for each in (evidence, self.evidence))
             self._is_repeated = violations[0] > ALIKE * violations[1]
-        if is_decisive or not self.evidence or evidence.point.violation < self.evidence.point.violation:
+        if (
+            is_decisive
+            or not self.evidence
+            or evidence.point.violation < self.evidence.point.violation
+        ):
             self.evidence = evidence
         if is_decisive:
             if not self._context.model.is_differenced:

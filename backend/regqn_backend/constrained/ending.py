@@ -13,10 +13,9 @@ from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.square import is_square, newton_steps
 from regqn_backend.linear.vectors import largest, norm
 from regqn_backend.run.iterate import Stride
-from regqn_backend.tune import T
 
 MAX_FINAL_STEPS = 4
-EXACT = T("exact",1e-10)  # a scaled error that no step needs to lower
+EXACT = 1e-10  # a scaled error that no step needs to lower
 FINAL_GAIN = 0.1  # a final step that leaves more of the error than this is the last
 PATIENCE = 4  # setbacks in guessing the active set
 MAX_FURTHER_STEPS = 6  # of the interior-point method
@@ -68,7 +67,9 @@ def _snap(context: Context, point: Candidate) -> Candidate | None:
     box, scales = context.model.box, context.scales
     gaps = box.gaps(point.x, point.gradient) / scales.variables
     is_held = np.abs(point.gradient) * scales.variables / scales.objective > gaps
-    x = np.where(is_held & (gaps <= TOUCHING), np.where(point.gradient > 0, box.lower, box.upper), point.x)
+    x = np.where(
+        is_held & (gaps <= TOUCHING), np.where(point.gradient > 0, box.lower, box.upper), point.x
+    )
     distance = norm(x - point.x)
     if not (distance and (sample := context.model.evaluate(x)).is_usable()):
         return None
@@ -87,6 +88,12 @@ def _with_least_multipliers(context: Context, point: Candidate) -> Iterator[Cand
     """From multipliers of 0, a regularized step finds those of least norm on the active set."""
     bare = replace(context.judge.assess_bare(point.sample), sides=point.sides)
     scales = context.scales
-    steps = context.if_successful(active_set_steps(context, context.system, bare, patience=PATIENCE))
-    if steps and largest(steps[-1].multipliers * scales.rows) < largest(point.multipliers * scales.rows) / 2:
+    steps = context.if_successful(
+        active_set_steps(context, context.system, bare, patience=PATIENCE)
+    )
+    if (
+        steps
+        and largest(steps[-1].multipliers * scales.rows)
+        < largest(point.multipliers * scales.rows) / 2
+    ):
         yield steps[-1]

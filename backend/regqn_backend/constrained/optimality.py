@@ -135,7 +135,9 @@ class Judge:
         gaps = np.where(estimates > 0, model.upper - sample.values, sample.values - model.lower)
         multipliers = np.where(gaps < np.inf, estimates, 0.0)
         gaps[(multipliers * self._inequalities == 0) | (gaps < 0)] = 0
-        interior = self._candidate(sample, multipliers, estimates, gaps, None, point.violation, None)
+        interior = self._candidate(
+            sample, multipliers, estimates, gaps, None, point.violation, None
+        )
         interior.is_interior, interior.is_convex = True, point.is_convex
         return interior
 
@@ -194,7 +196,9 @@ class Judge:
         sample, box, gradient = candidate.sample, self._model.box, candidate.gradient
         forces = box.multipliers(sample.x, gradient, self._options.tol)
         if candidate.is_interior:
-            is_held = (np.abs(gradient) > self._options.tol) & (box.gaps(sample.x, gradient) < np.inf)
+            is_held = (np.abs(gradient) > self._options.tol) & (
+                box.gaps(sample.x, gradient) < np.inf
+            )
             forces = np.where(is_held, -gradient, forces)
         return Solution(
             sample.x.copy(),

@@ -8,9 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from regqn_backend.constrained.standard_form.model import Model
 from regqn_backend.constrained.search import run_constrained
-from regqn_backend.constrained.standard_form.simple_constraints import MAX_NAMED, RowBounds, violations
+from regqn_backend.constrained.standard_form.model import Model
+from regqn_backend.constrained.standard_form.simple_constraints import (
+    MAX_NAMED,
+    RowBounds,
+    violations,
+)
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.evaluator import Evaluator
 from regqn_backend.options.declarations import Options

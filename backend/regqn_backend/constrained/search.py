@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from regqn_backend.constrained.attempts import CLOSEST, Attempts
 from regqn_backend.constrained.augmented_lagrangian.method import MultiplierMethod
-from regqn_backend.constrained.standard_form.hessians import Hessians
 from regqn_backend.constrained.augmented_lagrangian.penalty import Penalty, PenaltyPoint
 from regqn_backend.constrained.certificates.conflicts import describe_conflicts, find_conflicts
 from regqn_backend.constrained.certificates.diagnosis import (
@@ -22,6 +21,7 @@ from regqn_backend.constrained.certificates.unbounded import UnboundedTest
 from regqn_backend.constrained.context import Context
 from regqn_backend.constrained.ending import final_steps
 from regqn_backend.constrained.optimality import Candidate, bare_solution
+from regqn_backend.constrained.standard_form.hessians import Hessians
 from regqn_backend.constrained.standard_form.kkt import TooLarge
 from regqn_backend.constrained.standard_form.model import LagrangianOracle, Model, Sample
 from regqn_backend.constrained.standard_form.simple_constraints import RowBounds
@@ -49,7 +49,12 @@ UNSUSPICIOUS = 1e-7  # wrong derivatives would not have brought the scaled error
 
 
 def run_constrained(
-    problem: Problem, options: Options, bounds: RowBounds, model: Model, monitor: Monitor, warm_start: WarmStart | None
+    problem: Problem,
+    options: Options,
+    bounds: RowBounds,
+    model: Model,
+    monitor: Monitor,
+    warm_start: WarmStart | None,
 ) -> Outcome:
     if options.method != "auto":
         # A method that takes no bounds is refused before anything is evaluated.
@@ -132,7 +137,9 @@ class ConstrainedSearch:
             self._keep(candidate)
             yield candidate
             if self._attempts.has_factors and (far := self._unbounded.suspect(candidate.sample)):
-                raise Runaway(describe_runaway(self.start.x, far.objective, self.names), far.objective)
+                raise Runaway(
+                    describe_runaway(self.start.x, far.objective, self.names), far.objective
+                )
             if self._steps >= FIRST_AUDIT and self._steps.bit_count() == 1:
                 self.confirm(candidate)
             near_misses += (
@@ -163,7 +170,9 @@ class ConstrainedSearch:
         end = self._unbounded.end_of_ray(feasible.sample, far) if attempts.has_factors else None
         if end or self._unbounded.is_proof(far):
             history.latest = self._judge.assess_bare(end := end or far)
-            raise StopSolve(Status.UNBOUNDED, describe_runaway(feasible.x, end.objective, self.names))
+            raise StopSolve(
+                Status.UNBOUNDED, describe_runaway(feasible.x, end.objective, self.names)
+            )
 
     def confirm(self, point: Candidate) -> None:
         confirm_derivatives(self._model, point.sample, point.multipliers)

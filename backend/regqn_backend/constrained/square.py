@@ -28,6 +28,7 @@ WILDEST, CONTRACTION = 2.0, 0.25
 LEAST_PIVOT = 1e-14  # of the equilibrated J; a smaller one is what rounding leaves of a 0
 ROUNDED_STEP = 1e3 * EPSILON
 KEEP = 0.01  # of its distance from a bound, which a variable that would cross it keeps
+LARGEST_TERMS = 100.0  # an equation with larger ones is scaled down, as in section 3.8
 CROSSING = 1e-9  # of that distance: less is rounding, for a root that lies on the bound
 
 
@@ -94,9 +95,7 @@ def is_square(model: Model) -> bool:
     return not model.degrees_of_freedom and bool((model.lower == model.upper).all())
 
 
-def newton_steps(
-    context: Context, start: Sample, is_natural: bool = False
-) -> Iterator[Candidate]:
+def newton_steps(context: Context, start: Sample, is_natural: bool = False) -> Iterator[Candidate]:
     """Ends where the steps fail to contract, be it at the root or far from one.
 
     A step must lower the misfit, or if `is_natural` the length of the next (Deuflhard's test).
@@ -108,8 +107,6 @@ def newton_steps(
     for _ in range(MAX_STEPS):
         if (found := _damped_step(context, current, min(1.0, 4 * length), wildest)) is None:
             return
-        from regqn_backend.tune import T
-        if T('dbg',0): print('  newton', found[1], _misfit(context,found[0]))
         origin, current, length = current, SquareFactors(context, found[0]), found[1]
         yield _report(context, origin, current, length)
         short_steps += length <= SHORT
@@ -175,9 +172,9 @@ def _damped_step(
 
 
 def _misfit(context: Context, sample: Sample) -> float:
-    from regqn_backend.tune import T
-    r=context.scales.rows; k=T("mis",0)
-    return norm(sample.violations / (np.maximum(r/100, np.minimum(r,1)) if k==0 else r if k==1 else 1/context.system.form.constraint_scales))
+    """The constraints' own units count, unless they are far from their sizes."""
+    sizes = context.scales.rows
+    return norm(sample.violations / np.maximum(sizes / LARGEST_TERMS, np.minimum(sizes, 1.0)))
 
 
 def _within(box: Box, origin: Vector, x: Vector) -> Vector:

@@ -11,8 +11,7 @@ from regqn_backend.problem import HessianPattern, Matrix, Vector
 
 # Relative to a variable's size. Truncation of this order cannot slow Newton's method, whereas the
 # rounding of large linear terms, which a shorter step magnifies, can pass for curvature.
-from regqn_backend.tune import T
-DIFFERENCE = 2.0**-T('h',24)
+DIFFERENCE = 2.0**-24
 LEAST_SIZE = 1e-30
 
 

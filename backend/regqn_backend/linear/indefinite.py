@@ -14,17 +14,16 @@ from regqn_backend.linear.routines import lapack
 from regqn_backend.linear.symmetric import DenseFactors, Factors, LowRank
 from regqn_backend.linear.vectors import norm
 from regqn_backend.problem import Vector
-from regqn_backend.tune import T
 
-SPARSE_PERTURBATION = T("sp", 1e-9)  # about the root of the rounding, which such a pivot magnifies
-DENSE_PERTURBATION = T("dp", 1e-12)  # LAPACK pivots, so this only settles dependent rows
+SPARSE_PERTURBATION = 1e-9  # about the root of the rounding, which such a pivot magnifies
+DENSE_PERTURBATION = 1e-12  # LAPACK pivots, so this only settles dependent rows
 # Ipopt's max_refinement_steps, residual_ratio_max and residual_ratio_singular
-MAX_REFINEMENTS, ACCURATE, SINGULAR = 10, T("acc", 1e-10), 1e-5
+MAX_REFINEMENTS, ACCURATE, SINGULAR = 10, 1e-10, 1e-5
 LARGEST_SOLUTION = 1e6  # times the right side; a larger one excuses no more of the residual
-VERIFIED = T("ver", 1e-8)  # the residual ratio that static pivots must reach
-STATIC_EXCUSE = T("exc", 1e-5)
+VERIFIED = 1e-8  # the residual ratio that static pivots must reach
+STATIC_EXCUSE = 1e-5
 PROBE_RESIDUAL = 1e-2  # of a random right side: the factors are then of a nearby matrix
-SUPERNODAL_WORK = T("sn", 400.0)  # operations for each entry, from which dense kernels beat QDLDL
+SUPERNODAL_WORK = 400.0  # operations for each entry, from which dense kernels beat QDLDL
 
 
 class IndefiniteSolver:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from regqn_backend.constrained.optimality import Candidate, Judge
 from regqn_backend.constrained.augmented_lagrangian.penalty import Penalty, PenaltyPoint
+from regqn_backend.constrained.optimality import Candidate, Judge
 from regqn_backend.constrained.standard_form.model import Model, Sample
 from regqn_backend.constrained.standard_form.sizes import Scales, measure_scales
 from regqn_backend.evaluation.noise import SmoothedOracle

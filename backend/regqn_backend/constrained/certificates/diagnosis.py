@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.standard_form.model import LagrangianOracle, Model, Sample
 from regqn_backend.constrained.standard_form.sizes import beside
 from regqn_backend.controls.decrease import ROUNDING_LEVEL
@@ -12,7 +13,6 @@ from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.derivative_check import check_gradient, check_jacobian
 from regqn_backend.linear.vectors import all_finite, dot, largest
 from regqn_backend.problem import Vector
-from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.run.diagnosis import diagnose_kink
 from regqn_backend.run.start import describe_unusable
 from regqn_backend.status import Status

@@ -14,9 +14,8 @@ from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.standard_form.sizes import beside
 from regqn_backend.linear.vectors import EPSILON, dot, largest
 from regqn_backend.problem import Vector
-from regqn_backend.tune import T
 
-REACH = T("reach",1e3)  # in each variable's size: how far the linearization rules out a feasible point
+REACH = 1e3  # in each variable's size: how far the linearization rules out a feasible point
 CLEAR = 2.0  # times what the tolerance and rounding allow
 ROUNDING = 1e3 * EPSILON  # of a constraint's terms
 SHARP = 0.9  # of the multipliers' sum over the violations; inactive bounds may take the rest
@@ -45,7 +44,9 @@ def certify_infeasible(
         return None
     # Rounding can put a constraint's value off, and the tolerance excuses a violation.
     terms = point.rows.terms(np.abs(sample.x)) if point.rows else 0.0
-    allowed = np.minimum(context.options.constr_viol_tol, 1e-7 * context.scales.rows) + ROUNDING * terms
+    allowed = (
+        np.minimum(context.options.constr_viol_tol, 1e-7 * context.scales.rows) + ROUNDING * terms
+    )
     if not total > CLEAR * dot(np.abs(multipliers), allowed):
         return None
     return Infeasibility(point, multipliers)

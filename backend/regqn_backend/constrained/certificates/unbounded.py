@@ -16,7 +16,10 @@ from regqn_backend.run.divergence import DIVERGENCE
 FAR_VIOLATION = 1e-9  # of a constraint's terms, as rounding is
 REAL_FALL = 1e-6  # of the objective's terms: a smaller fall may be what is left when they cancel
 LEAST_FALL = 1e9  # times the objective's size at the start
-FIRST_LOOK, STRIDE = 1e7, 100.0  # in sizes: the move that is worth a ray, and the factor to the next
+FIRST_LOOK, STRIDE = (
+    1e7,
+    100.0,
+)  # in sizes: the move that is worth a ray, and the factor to the next
 SETTLING = 1e-4  # of a ray's largest entry: a smaller one is on its way to a finite value
 DEPENDENT = 1e-10  # δ_c, for constraints that depend on each other
 PROJECTIONS = 3
@@ -38,7 +41,9 @@ class UnboundedTest:
     def is_proof(self, far: Sample) -> bool:
         """Given that the problem has a feasible point of ordinary size."""
         terms = dot(np.abs(far.objective.gradient), np.abs(far.x)) if far.is_usable() else math.inf
-        return self._fall(far) > max(self._least_fall(), REAL_FALL * terms) and self._is_feasible(far)
+        return self._fall(far) > max(self._least_fall(), REAL_FALL * terms) and self._is_feasible(
+            far
+        )
 
     def suspect(self, sample: Sample) -> Sample | None:
         """Call it at each iterate. The end of a falling ray, if the run seems to follow one."""
@@ -70,7 +75,11 @@ class UnboundedTest:
                 rate, end = fall / length, probe
             length *= STRIDE
         slopes = dot(np.abs(origin.objective.gradient), sizes)
-        return end if end and self._fall(end) > self._least_fall() and rate > REAL_FALL**2 * slopes else None
+        return (
+            end
+            if end and self._fall(end) > self._least_fall() and rate > REAL_FALL**2 * slopes
+            else None
+        )
 
     def _ray(self, origin: Sample, far: Sample) -> Vector | None:
         """Their difference, cleared of whatever would carry it across a bound."""

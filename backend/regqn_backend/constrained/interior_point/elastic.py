@@ -16,9 +16,8 @@ from regqn_backend.constrained.standard_form.form import ScaledPoint, StandardFo
 from regqn_backend.constrained.standard_form.hessians import Hessians
 from regqn_backend.constrained.standard_form.kkt import KktSystem
 from regqn_backend.curvature.hessian import Hessian
-from regqn_backend.linear.vectors import TINY, absolute_sum, dot, largest
+from regqn_backend.linear.vectors import TINY, absolute_sum, dot
 from regqn_backend.problem import Vector
-from regqn_backend.tune import T
 
 RESTORATION_PENALTY = 1000.0  # ρ of section 3.3
 CEILING = 1e8  # θ_max, as in Ipopt's restoration phase
@@ -121,7 +120,9 @@ class ElasticIteration(Iteration):
         gaps = bounds.gaps(point.z)
         all_duals = barrier / gaps
         all_duals[bounds.owners < problem.inner_size] = np.minimum(duals, problem.penalty)
-        first = PrimalDual(problem, bounds, point, gaps, np.zeros(problem.count), all_duals, barrier)
+        first = PrimalDual(
+            problem, bounds, point, gaps, np.zeros(problem.count), all_duals, barrier
+        )
         super().__init__(problem, bounds, system, first, Barrier(barrier, False), CEILING)
         self._resets = 0
 

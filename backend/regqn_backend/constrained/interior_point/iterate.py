@@ -9,11 +9,10 @@ from regqn_backend.curvature.hessian import Hessian
 from regqn_backend.linear.sparse import sum_by
 from regqn_backend.linear.vectors import EPSILON, absolute_sum, dot, largest
 from regqn_backend.problem import Indices, Mask, Vector
-from regqn_backend.tune import T
 
-DAMPING = T("kd",1e-5)  # κ_d of section 3.7: without it, a costless variable runs away from a lone bound
+DAMPING = 1e-5  # κ_d of section 3.7: without it, a costless variable runs away from a lone bound
 LARGE_MULTIPLIER = 100.0  # s_max of section 2.1
-RELAXATION, LARGE_DUAL = T("rel",1e-8), T("ld",1e4)
+RELAXATION, LARGE_DUAL = 1e-8, 1e4
 LEAST_GAP = 1e-20
 LEAST_SHARE = 0.01  # of its distance, which a step leaves to a variable at a relaxed bound
 
@@ -69,7 +68,9 @@ class Bounds:
     def distances(self, z: Vector) -> Vector:
         return self.signs * (z.take(self.owners) - self.values)
 
-    def moved(self, iterate: "PrimalDual", direction: "Direction", length: float) -> tuple[Vector, Vector]:
+    def moved(
+        self, iterate: "PrimalDual", direction: "Direction", length: float
+    ) -> tuple[Vector, Vector]:
         """z and the gaps after a step. A gap may exceed its distance, but z stays inside."""
         z = iterate.point.z + length * direction.z
         if not self.count:
@@ -155,6 +156,12 @@ class PrimalDual:
     @property
     def mean_product(self) -> float:
         return absolute_sum(self.products) / self.products.size
+
+    def mean_product_after(self, direction: Direction, fraction: float) -> float:
+        """The longest step that this fraction to the boundary allows."""
+        gaps = self.gaps + longest_step(self.gaps, direction.gaps, fraction) * direction.gaps
+        duals = self.duals + longest_step(self.duals, direction.duals, fraction) * direction.duals
+        return dot(gaps, duals) / gaps.size
 
 
 def longest_step(values: Vector, changes: Vector, fraction: float) -> float:

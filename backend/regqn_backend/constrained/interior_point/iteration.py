@@ -1,22 +1,19 @@
 """One iteration of Algorithm A, on the standard form or on the restoration problem."""
 
-from regqn_backend.constrained.interior_point.barrier import Barrier
+from regqn_backend.constrained.interior_point.barrier import LEAST_FRACTION, Barrier
 from regqn_backend.constrained.interior_point.filter import Filter
 from regqn_backend.constrained.interior_point.iterate import (
     Bounds,
     Direction,
     PrimalDual,
     Program,
-    longest_step,
 )
 from regqn_backend.constrained.interior_point.line_search import LineSearch, Step
 from regqn_backend.constrained.interior_point.newton import NewtonSystem
 from regqn_backend.constrained.standard_form.kkt import KktSystem
-from regqn_backend.linear.vectors import dot
-from regqn_backend.tune import T
 
 MAX_TINY_STEPS = 2  # in a row, after which μ falls (section 3.9)
-DBG=T("dbg",0); ORACLE=T("oracle","m"); CORR=T("corr",1)
+
 
 class Iteration:
     """`prepare` factors the matrix at `iterate`, and `step` then moves on."""
@@ -68,34 +65,27 @@ class Iteration:
     def step(self) -> Step | None:
         """Steps A-5 to A-7. None if the restoration phase has to take over."""
         barrier, iterate, step = self.barrier, self.iterate, None
-        if barrier.is_free and self.newton.primal and T('nc',1):
+        if barrier.is_free and self.newton.primal:  # Mehrotra's rule presumes a convex model
             barrier.fix(iterate)
-        affine = self.affine(is_rough=bool(T("rough",1))) if barrier.is_free else None
-        if affine is not None:
-            if ORACLE == "m":
-                barrier.probe(iterate, affine)
-            elif (cen := self.newton.direction(iterate.mean_product, 0.0)) is not None:
-                barrier.quality(iterate, affine, cen)
+        if affine := self.affine(is_rough=True) if barrier.is_free else None:
+            barrier.probe(iterate, affine)
         self.search.use(barrier.value, barrier.fraction(iterate))
-        if affine is not None and CORR and not self.newton.primal:
+        if affine:
             step = self._corrected_step(affine)
         if step is None:
             direction = self.newton.direction(barrier.value, barrier.value)
             step = None if direction is None else self.search.search(iterate, direction)
-        if DBG: i=step.iterate if step else iterate; sv=self.newton._system.solver; print("   ", type(self._program).__name__[0], "free" if barrier.is_free else "mono", f"f {i.point.objective:.8e} pr {abs(i.point.residuals).max():.1e} du {abs(i.dual_residuals).max():.1e} E {i.error:.1e} mu {barrier.value:.1e} dw {self.newton.primal:.0e} dc {self.newton.dual:.0e} y {abs(i.multipliers).max():.0e} z {abs(i.point.z).max():.0e}", step and f"{step.length:.1e} {step.dual_length:.1e}", "P"*sv.is_pivoted, "!"*(not sv.is_reliable))  # DBG
         if step is not None:
-            self.iterate, barrier.length = step.iterate, step.length
+            self.iterate = step.iterate
         return step
 
     def _corrected_step(self, affine: Direction) -> Step | None:
         """Mehrotra's corrector, unless it would raise the complementarity or fail the filter."""
         iterate, barrier = self.iterate, self.barrier.value
         direction = self.newton.direction(barrier - affine.gaps * affine.duals, barrier)
-        if direction is None:
-            return None
-        ap = longest_step(iterate.gaps, direction.gaps, 0.99); ad = longest_step(iterate.duals, direction.duals, 0.99)
-        gaps = iterate.gaps + ap * direction.gaps
-        duals = iterate.duals + ad * direction.duals
-        if dot(gaps, duals) > T("cgrow",1.0) * gaps.size * iterate.mean_product or min(ap, ad) < T("cmin",0.0):
+        if (
+            not direction
+            or iterate.mean_product_after(direction, LEAST_FRACTION) > iterate.mean_product
+        ):
             return None
         return self.search.whole_step(iterate, direction)

@@ -18,7 +18,6 @@ from regqn_backend.constrained.interior_point.newton import NewtonSystem
 from regqn_backend.constrained.standard_form.form import ScaledPoint
 from regqn_backend.linear.vectors import EPSILON, absolute_sum, dot, largest
 from regqn_backend.problem import Vector
-from regqn_backend.tune import T
 
 MAX_CORRECTIONS, CORRECTION_GAIN = 4, 0.99  # p_max and κ_soc
 DUAL_RANGE = 1e10  # κ_Σ of equation (16)
@@ -138,7 +137,7 @@ class LineSearch:
         return (
             point.violation < TINY_STEP_VIOLATION * point.residuals.size
             and largest(direction.z) < TINY_STEP * (1 + largest(point.z))
-            and bool((np.abs(direction.z) <= TINY_STEP * (EPSILON**.5 + np.abs(point.z))).all())
+            and bool((np.abs(direction.z) <= TINY_STEP * (EPSILON**0.5 + np.abs(point.z))).all())
         )
 
     def _trial(self, iterate: PrimalDual, direction: Direction, length: float) -> Trial:

@@ -11,10 +11,15 @@ from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.certificates.infeasible import Infeasibility, certify_infeasible
 from regqn_backend.constrained.context import Context
 from regqn_backend.constrained.interior_point.barrier import CENTRED, Barrier
+from regqn_backend.constrained.interior_point.elastic import (
+    RESTORATION_PENALTY,
+    ElasticIteration,
+    ElasticProblem,
+    RestorationProblem,
+)
 from regqn_backend.constrained.interior_point.iterate import Bounds, PrimalDual, longest_step
 from regqn_backend.constrained.interior_point.iteration import Iteration
 from regqn_backend.constrained.interior_point.line_search import Step
-from regqn_backend.constrained.interior_point.elastic import RESTORATION_PENALTY, ElasticIteration, ElasticProblem, RestorationProblem
 from regqn_backend.constrained.interior_point.start import cold_start, inside, warm_start
 from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.square import is_square
@@ -25,21 +30,23 @@ from regqn_backend.linear.vectors import largest, norm
 from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import Stride
 from regqn_backend.run.stagnation import Stagnation
-from regqn_backend.tune import T
 
 CEILING = 1e4  # θ_max, as a multiple of the first violation
 RESTORED = 0.9  # κ_resto
 LARGEST_DUAL = 1e3  # after restoration, a larger one resets them all to 1, as in Ipopt
 FEASIBLE = 1e-11  # a scaled violation that restoration cannot lower
 NEAR = 1e-6  # a scaled error at which a run has reached its answer, as Ipopt's acceptable_tol
-CONVERGED, FURTHER_STEPS = 1e-8, T('fur',5)  # Ipopt's tol, and the steps from there to the active set
-SHORT_STEP, MAX_SHORT_STEPS = T('ss',0.05), T('ms',12)
+CONVERGED, FURTHER_STEPS = 1e-8, 5  # Ipopt's tol, and the steps from there to the active set
+SHORT_STEP, MAX_SHORT_STEPS = 0.05, 12
 NEAR_PATIENCE = 15  # iterations there without halving the error, after which it has stalled
-FINAL_FROM, FINAL_ERROR = T("ffrom",1e-3), T("ferr",1e-8)  # scaled errors before and after a final step
-ACTIVE_SET_FROM, ACTIVE_SET_AGAIN = T("asfrom",1e-7), 1e-2  # the scaled error for a try, and its fall between two
+FINAL_FROM, FINAL_ERROR = 1e-3, 1e-8  # scaled errors before and after a final step
+ACTIVE_SET_FROM, ACTIVE_SET_AGAIN = (
+    1e-7,
+    1e-2,
+)  # the scaled error for a try, and its fall between two
 # The penalty parameter, as in Leyffer, López-Calva and Nocedal, SIAM Journal on Optimization 17
 # (2006): it grows if a barrier problem is solved with a violation above this power of μ.
-FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY, PENALTY_EXPONENT = T("pen",10.0), 10.0, 1e10, 0.4
+FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY, PENALTY_EXPONENT = 10.0, 10.0, 1e10, 0.4
 STATIONARY = 1e-3  # of ρ: the restoration problem's error from which a certificate may hold
 
 # Yields the iterates, and returns the evidence if it ends at a point of local infeasibility.
@@ -90,7 +97,9 @@ class InteriorPoint:
                 progress.restart()
         return None
 
-    def _steps(self, iteration: Iteration, progress: "Progress", may_restore: bool) -> Iterator[Candidate]:
+    def _steps(
+        self, iteration: Iteration, progress: "Progress", may_restore: bool
+    ) -> Iterator[Candidate]:
         """Until the run stalls, or the line search fails."""
         options, next_active_set = self._context.options, ACTIVE_SET_FROM
         converged = max(CONVERGED, options.tol) if options.tol_is_scaled else CONVERGED
@@ -138,7 +147,10 @@ class InteriorPoint:
 
     def _report(self, iteration: Iteration, origin: PrimalDual, step: Step) -> Candidate:
         form, iterate = self._form, step.iterate
-        sample, barrier = iterate.point.sample, iteration.barrier.value * bool(iteration.bounds.count)
+        sample, barrier = (
+            iterate.point.sample,
+            iteration.barrier.value * bool(iteration.bounds.count),
+        )
         distance = norm(sample.x - origin.point.sample.x)
         stride = Stride(distance, barrier / form.objective_scale, step.length, step.dual_length)
         gradient = sample.objective.gradient + iterate.user_product
@@ -153,7 +165,9 @@ class InteriorPoint:
         """Tapia's indicator: an active gap shrinks faster than its dual."""
         is_active = iterate.gaps / origin.gaps < iterate.duals / origin.duals
         is_clear = np.abs(np.log(iterate.gaps / iterate.duals)) > 8
-        return self._sides(bounds, np.where(is_clear, iterate.gaps < iterate.duals, is_active) * iterate.duals)
+        return self._sides(
+            bounds, np.where(is_clear, iterate.gaps < iterate.duals, is_active) * iterate.duals
+        )
 
     def _sides(self, bounds: Bounds, duals: Vector) -> Vector:
         sides = np.zeros(self._form.all_lower.size)
@@ -178,7 +192,10 @@ class InteriorPoint:
         sample = form.model.evaluate(form.user_x(z))
         if not sample.is_usable():
             return None
-        sides, multipliers = self._sides(bounds, is_active * iterate.duals), iterate.multipliers + affine.multipliers
+        sides, multipliers = (
+            self._sides(bounds, is_active * iterate.duals),
+            iterate.multipliers + affine.multipliers,
+        )
         multipliers[form.slack_rows] *= (multipliers * sides[form.size :])[form.slack_rows] > 0
         stride = Stride(norm(sample.x - iterate.point.sample.x), 0.0)
         final = self._context.judge.assess(sample, form.user_multipliers(multipliers), stride)
@@ -192,7 +209,7 @@ class InteriorPoint:
         origin, barrier = iteration.iterate, iteration.barrier.value
         search.filter.add(origin.point.violation, search.value(origin.point, origin.gaps))
         wanted = max(RESTORED * largest(origin.point.residuals), FEASIBLE)
-        if is_square(form.model) and T("sqr",1):  # as in Ipopt: a feasible point is then the answer
+        if is_square(form.model):  # as in Ipopt: a feasible point is then the answer
             wanted = FEASIBLE
         steps = self._restoration_steps(origin.point, origin.duals, barrier)
         for point, candidate, evidence in steps:
@@ -210,7 +227,9 @@ class InteriorPoint:
                 if largest(duals) > LARGEST_DUAL:
                     duals = np.ones(bounds.count)
                 multipliers = np.zeros(form.count)
-                iteration.iterate = PrimalDual(form, bounds, point, gaps, multipliers, duals, barrier)
+                iteration.iterate = PrimalDual(
+                    form, bounds, point, gaps, multipliers, duals, barrier
+                )
                 return True
             if largest(point.residuals) <= FEASIBLE:
                 break
@@ -226,7 +245,9 @@ class InteriorPoint:
         while not iteration.is_stuck and iteration.prepare() and (step := iteration.step()):
             iterate, length, dual_length = step
             sample, evidence = iterate.point.sample, None
-            stride = Stride(norm(sample.x - previous.x), iteration.barrier.value, length, dual_length)
+            stride = Stride(
+                norm(sample.x - previous.x), iteration.barrier.value, length, dual_length
+            )
             candidate, previous = context.judge.assess_bare(sample, stride), sample
             if iterate.error <= STATIONARY * RESTORATION_PENALTY:
                 multipliers = iterate.multipliers * form.constraint_scales
@@ -278,7 +299,9 @@ class Progress:
             self._least_barrier, self._idle = barrier, 0
         # Curvature pairs may need many steps for each digit.
         has_arrived = self._least_error <= NEAR and self._hessians.is_measured
-        self.has_stalled = self._steps_left < 0 or (has_arrived and self._idle >= NEAR_PATIENCE) or (
-            self._stagnation.has_set_in(iterate.point.objective, iterate.error)
+        self.has_stalled = (
+            self._steps_left < 0
+            or (has_arrived and self._idle >= NEAR_PATIENCE)
+            or (self._stagnation.has_set_in(iterate.point.objective, iterate.error))
         )
         return not self.has_stalled

@@ -9,7 +9,6 @@ from regqn_backend.constrained.standard_form.kkt import KktSystem
 from regqn_backend.linear.sparse import sum_by
 from regqn_backend.linear.vectors import all_finite
 from regqn_backend.problem import Vector
-from regqn_backend.tune import T
 
 # δ_w and its factors κ_w, then δ_c and κ_c, as in Algorithm IC
 FIRST_PRIMAL, LEAST_PRIMAL, MOST_PRIMAL = 1e-4, 1e-20, 1e40

@@ -13,16 +13,17 @@ LARGEST_ESTIMATE = 1e3  # λ_max: a larger estimate comes from nearly dependent 
 RETREATS = (1.0, 1e-3, 1e-6)  # shares of the push, for a model that is not finite further in
 
 
-def cold_start(
-    system: KktSystem, bounds: Bounds, point: ScaledPoint, barrier: float
-) -> PrimalDual:
+def cold_start(system: KktSystem, bounds: Bounds, point: ScaledPoint, barrier: float) -> PrimalDual:
     """Every dual is 1, and the multipliers are the least-squares estimates of equation (36)."""
     form, duals = system.form, np.ones(bounds.count)
     size, multipliers = form.size, np.zeros(form.count)
     downhill = bounds.gather(bounds.signs) - form.objective_gradient(point, barrier)
     if downhill.any():
         diagonal, right = np.zeros((2, size + form.count))
-        diagonal[form.places], right[form.places] = np.append(np.ones(size), form.slack_signs), downhill
+        diagonal[form.places], right[form.places] = (
+            np.append(np.ones(size), form.slack_signs),
+            downhill,
+        )
         system.load(point.sample, None)
         system.factor(diagonal)
         estimates = system.solver.solve(right)[size:]
@@ -37,7 +38,9 @@ def warm_start(
 ) -> PrimalDual:
     """Each dual takes up the gradient that these scaled multipliers leave, or else is central."""
     gaps = bounds.gaps(point.z)
-    gradient = form.objective_gradient(point, barrier) + form.transpose_product(point, multipliers)[0]
+    gradient = (
+        form.objective_gradient(point, barrier) + form.transpose_product(point, multipliers)[0]
+    )
     duals = np.maximum(bounds.signs * gradient.take(bounds.owners), np.minimum(barrier / gaps, 1.0))
     return PrimalDual(form, bounds, point, gaps, multipliers, duals, barrier)
 

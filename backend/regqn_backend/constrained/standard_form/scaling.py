@@ -9,11 +9,10 @@ from regqn_backend.constrained.standard_form.sizes import Scales, beside, row_sl
 from regqn_backend.linear.vectors import TINY, largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
-from regqn_backend.tune import T
 
 # Sizes outside these ranges are extreme. The method's constants suit those within.
-SMALLEST_UNIT, LARGEST_UNIT = T("su", 1e-30), T("lu", 1e30)
-FLATTEST = T("flat", 1e-3)
+SMALLEST_UNIT, LARGEST_UNIT = 1e-30, 1e30
+FLATTEST = 1e-3
 
 
 class Scaling(NamedTuple):
@@ -64,7 +63,7 @@ def _magnification(model: Model, start: Sample, slopes: Vector, units: Vector) -
         return np.ones(slopes.size)
     slopes = np.maximum(slopes, _slopes(model, near, sizes))
     slopes[1:] = np.maximum(slopes[1:], start.violations)
-    return np.where((slopes < FLATTEST**2) & (slopes > TINY), 1 / slopes, 1.0) if T("sq",1) else np.where((slopes < FLATTEST) & (slopes > TINY), 1 / slopes, 1.0)
+    return np.where((slopes < FLATTEST**2) & (slopes > TINY), 1 / slopes, 1.0)
 
 
 def _power_of_two(sizes: Vector) -> Vector:

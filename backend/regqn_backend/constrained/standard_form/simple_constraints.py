@@ -112,7 +112,9 @@ class RowBounds:
         """For a bound with this multiplier, in a conflict with this weighted violation."""
         name, amount = self._names.constraint(row), float(violation / abs(multiplier))
         if multiplier > 0:
-            return Conflict("constraint", row, name, "upper", self.constraints.upper.item(row), amount)
+            return Conflict(
+                "constraint", row, name, "upper", self.constraints.upper.item(row), amount
+            )
         return Conflict("constraint", row, name, "lower", self.constraints.lower.item(row), amount)
 
     def variable_conflict(self, column: int, multiplier: float, violation: float) -> Conflict:
