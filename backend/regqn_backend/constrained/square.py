@@ -172,9 +172,12 @@ def _damped_step(
 
 
 def _misfit(context: Context, sample: Sample) -> float:
-    """The constraints' own units count, unless they are far from their sizes."""
-    sizes = context.scales.rows
-    return norm(sample.violations / np.maximum(sizes / LARGEST_TERMS, np.minimum(sizes, 1.0)))
+    """The constraints' own units count, unless they are far from their sizes or the user's."""
+    model, sizes = context.model, context.scales.rows
+    units = np.maximum(sizes / LARGEST_TERMS, np.minimum(sizes, 1.0))
+    if model.scaling is not None:
+        units = np.where(np.isnan(model.scaling.rows[model.rows]), units, sizes)
+    return norm(sample.violations / units)
 
 
 def _within(box: Box, origin: Vector, x: Vector) -> Vector:

@@ -1,8 +1,9 @@
 """Solves symmetric indefinite systems: with static pivots while a residual test verifies them,
 and with pivoted factors where it does not.
 
-Static pivoting adds a small number of the expected sign to each diagonal entry. Only the factors
-see it. Iterative refinement solves the true system, and fails where the perturbation matters.
+Static pivoting moves each small diagonal entry away from 0, in its expected direction. Only the
+factors see that. They precondition a Krylov method on the true system, as in Arioli, Duff, Gratton
+and Pralet, SIAM Journal on Scientific Computing 29 (2007).
 """
 
 from collections.abc import Callable
@@ -11,14 +12,17 @@ import numpy as np
 
 from regqn_backend.linear.pivoted import PivotedFactors
 from regqn_backend.linear.routines import lapack
-from regqn_backend.linear.symmetric import DenseFactors, Factors, LowRank
-from regqn_backend.linear.vectors import norm
+from regqn_backend.linear.symmetric import DenseFactors, Factors, LowRank, SparseFactors
+from regqn_backend.linear.vectors import dot, norm
 from regqn_backend.problem import Vector
 
-SPARSE_PERTURBATION = 1e-9  # about the root of the rounding, which such a pivot magnifies
+# The least positive and negative diagonal entries of the equilibrated matrix. Their product must
+# reach the rounding unit, or eliminating one can wipe out the other.
+LEAST_POSITIVE, LEAST_NEGATIVE = 1e-7, 2e-9
 DENSE_PERTURBATION = 1e-12  # LAPACK pivots, so this only settles dependent rows
-# Ipopt's max_refinement_steps, residual_ratio_max and residual_ratio_singular
-MAX_REFINEMENTS, ACCURATE, SINGULAR = 10, 1e-10, 1e-5
+# Ipopt's residual_ratio_max and residual_ratio_singular
+ACCURATE, SINGULAR = 1e-10, 1e-5
+MAX_REFINEMENTS, STAGNATION = 15, 0.9999
 LARGEST_SOLUTION = 1e6  # times the right side; a larger one excuses no more of the residual
 VERIFIED = 1e-8  # the residual ratio that static pivots must reach
 STATIC_EXCUSE = 1e-5
@@ -33,10 +37,9 @@ class IndefiniteSolver:
         self.static = factors
         self.is_reliable = True  # the latest `solve` has passed its residual test
         is_dense = isinstance(factors, DenseFactors)
-        self._perturbation = np.full(
-            factors.size, DENSE_PERTURBATION if is_dense else SPARSE_PERTURBATION
-        )
-        self._perturbation[positives:] *= -1
+        least = (DENSE_PERTURBATION,) * 2 if is_dense else (LEAST_POSITIVE, LEAST_NEGATIVE)
+        self._least = np.full(factors.size, least[0])
+        self._least[positives:] = -least[1]
         self._pivoted: PivotedFactors | None = None
         self._current: Factors = factors
         self._solve: Callable[[Vector], Vector] | None = None
@@ -65,8 +68,12 @@ class IndefiniteSolver:
         self._diagonal, self._solve = diagonal, None
         # A huge diagonal entry comes with a huge right side, which would hide the other residuals.
         self._weights = np.maximum(np.abs(diagonal), 1.0) ** -0.5
-        is_static = self._current is self.static
-        self._current.refactor(diagonal + self._perturbation if is_static else diagonal)
+        if isinstance(current := self._current, SparseFactors):
+            least = self._least * current.equilibrated_sizes(diagonal)
+            diagonal = np.where(np.abs(diagonal) < np.abs(least), least, diagonal)
+        elif current is self.static:
+            diagonal = diagonal + self._least
+        current.refactor(diagonal)
 
     def negatives(self) -> int | None:
         """The number of negative eigenvalues, or None if the matrix is singular."""
@@ -124,24 +131,35 @@ class IndefiniteSolver:
         weights, solution = self._weights, self.solve_roughly(right)
         size = norm(weights * right)
         excused = min(LARGEST_SOLUTION * size, norm(solution / weights))
-        # The perturbation leaves a residual in proportion to the solution, which must not excuse it.
+        # The perturbation's residual grows with the solution, which must not excuse it.
         size += excused if self.is_pivoted else STATIC_EXCUSE * excused
-        residual = right - self._apply(solution)
-        error = norm(weights * residual)
-        for _ in range(MAX_REFINEMENTS):
-            if not error > ACCURATE * size:
-                break
-            better = solution + self.solve_roughly(residual)
-            residual = right - self._apply(better)
-            earlier, error = error, norm(weights * residual)
-            if not error < earlier:
-                error = earlier
-                break
-            solution = better
-            if error > earlier / 2:
-                break
+        residual = weights * (right - self._apply(solution))
+        if (error := norm(residual)) > ACCURATE * size:
+            better = solution + self._correction(residual, ACCURATE * size)
+            if (left := norm(weights * (right - self._apply(better)))) < error:
+                solution, error = better, left
         self.is_reliable = error <= (SINGULAR if self.is_pivoted else VERIFIED) * size < np.inf
         return solution
+
+    def _correction(self, residual: Vector, accuracy: float) -> Vector:
+        """The generalized conjugate residual method, from a weighted residual."""
+        weights, correction, error = self._weights, np.zeros(residual.size), norm(residual)
+        basis: list[tuple[Vector, Vector]] = []  # directions, and their orthonormal images
+        for _ in range(MAX_REFINEMENTS):
+            direction = self.solve_roughly(residual / weights)
+            image = weights * self._apply(direction)
+            for earlier, its_image in basis:
+                overlap = dot(image, its_image)
+                direction, image = direction - overlap * earlier, image - overlap * its_image
+            if not 0 < (length := norm(image)) < np.inf:
+                break
+            basis.append((direction := direction / length, image := image / length))
+            step = dot(image, residual)
+            correction, residual = correction + step * direction, residual - step * image
+            error, before = norm(residual), error
+            if error <= accuracy or error > STAGNATION * before:
+                break
+        return correction
 
 
 def _by_woodbury(factors: Factors, low_rank: LowRank) -> Callable[[Vector], Vector]:

@@ -12,6 +12,7 @@ from regqn_backend.problem import Indices, Matrix, Vector
 ALWAYS_DENSE = 100  # up to this order LAPACK is quicker than the calls around sparse factors
 NEVER_DENSE = 4000
 DENSE_ADVANTAGE = 12  # LAPACK does this many operations in the time that QDLDL does one
+EQUILIBRATION_PASSES = 3
 ALWAYS_AFFORDABLE = 2500  # even if the factors are full
 
 
@@ -143,6 +144,7 @@ class SparseFactors(Factors):
         self._whole = sparse.csr_matrix(
             (np.zeros(order.size), ends[1][order], starts), (size, size)
         )
+        self._magnitudes = self._whole.copy()
         self._upper.data[self._diagonal_places] = 1
         self._ldl = qdldl.Solver(self._upper, upper=True)
         counts = np.diff(self._ldl.factors()[0].indptr).astype(float)
@@ -154,6 +156,17 @@ class SparseFactors(Factors):
         data[self._places] = entries
         self._own_diagonal = data.take(self._diagonal_places)
         self._whole.data = entries.take(self._sources)
+        self._magnitudes.data = np.abs(self._whole.data)
+        self._row_sums = self._magnitudes @ np.ones(self.size)
+
+    def equilibrated_sizes(self, diagonal: Vector) -> Vector:
+        """The 1/s² for which s K s has rows of 1-norm about 1 (Knight, Ruiz and Uçar, 2014)."""
+        diagonal = np.abs(diagonal) + (self._row_sums == 0)
+        sizes = self._row_sums + diagonal
+        for _ in range(EQUILIBRATION_PASSES):
+            roots = np.sqrt(sizes)
+            sizes = roots * (self._magnitudes @ (1 / roots)) + diagonal
+        return sizes
 
     def refactor(self, diagonal: Vector) -> None:
         self._upper.data[self._diagonal_places] = self._own_diagonal + diagonal

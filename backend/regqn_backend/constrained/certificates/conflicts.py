@@ -1,7 +1,7 @@
 """The conflict report: the bounds that the evidence of infeasibility rests on.
 
 With the multipliers y of that evidence, the bounds of a conflict miss by V = yᵀ(g − b) together.
-Moving one of them by less than V/|yᵢ| leaves the evidence standing, so that is its least relaxation.
+Moving one by less than V/|yᵢ| leaves the evidence standing, so that is its least relaxation.
 """
 
 from collections.abc import Sequence

@@ -20,6 +20,7 @@ SOLVING_BARRIER, STEEPEST_FALL = 1e-9, 1e-3  # μ goes below the first only as t
 ROUNDED = 1e-12  # an infeasibility that no step need lower before μ falls
 # The adaptive update's κ and l_max, and the first monotone μ as a share of the mean product
 PROGRESS, WINDOW, RESTART = 0.9999, 4, 0.8
+FL=0.0;FL2=0.1;FLP=2.0
 MOST_GROWTH = 1e3  # of μ over the first mean product
 
 
@@ -74,7 +75,7 @@ class Barrier:
         centring = (
             min(iterate.mean_product_after(affine, 1.0) / mean, MOST_CENTRING ** (1 / 3)) ** 3
         )
-        self.value = self._clipped(max(max(centring, LEAST_CENTRING) * mean, _floor(iterate)))
+        self.value = self._clipped(max(max(centring, LEAST_CENTRING) * mean, _floor(iterate), 0 if self._is_linear else min(FL2*mean, FL*iterate.infeasibility**FLP)))
 
     def _clipped(self, value: float) -> float:
         return max(min(value, self._most), LEAST_BARRIER)

@@ -73,6 +73,10 @@ class ElasticProblem:
     def hessian(self, point: ScaledPoint, multipliers: Vector) -> Hessian:
         return self._form.hessian(point, multipliers)
 
+    def metric(self, z: Vector) -> Vector:
+        """D², as in the restoration problem's objective."""
+        return np.maximum(1.0, np.abs(z)) ** -2
+
     def added_curvature(self, barrier: float) -> Vector | None:
         return None
 
@@ -83,7 +87,7 @@ class RestorationProblem(ElasticProblem):
     def __init__(self, form: StandardForm, hessians: Hessians, reference: Vector) -> None:
         super().__init__(form, RESTORATION_PENALTY)
         self._hessians, self._reference = hessians, reference[: form.size]
-        self._weights = np.maximum(1.0, np.abs(self._reference)) ** -2  # D²
+        self._weights = self.metric(self._reference)
 
     def objective(self, point: ScaledPoint, barrier: float) -> float:
         move = point.z[: self.size] - self._reference

@@ -42,6 +42,9 @@ class Program(Protocol):
     def hessian(self, point: ScaledPoint, multipliers: Vector) -> Hessian:
         """Of the Lagrangian, in the user's variables and units."""
 
+    def metric(self, z: Vector) -> Vector:
+        """The diagonal that δ_w multiplies."""
+
     def added_curvature(self, barrier: float) -> Vector | None:
         """A diagonal over z that `hessian` leaves out. Only then does f depend on μ."""
 

@@ -77,7 +77,9 @@ class NewtonSystem:
 
     def _refactor(self) -> None:
         program, size = self._program, self._program.size
-        diagonal = self._sigma + self.primal
+        diagonal = self._sigma
+        if self.primal:
+            diagonal = diagonal + self.primal * program.metric(self._iterate.point.z)
         self._slack_inverses = 1 / diagonal[size:]
         lower_right = -self.dual - sum_by(program.slack_rows, self._slack_inverses, program.count)
         self._system.factor(np.concatenate([diagonal[:size], lower_right]))

@@ -12,6 +12,8 @@ from regqn_backend.curvature.hessian import Hessian
 from regqn_backend.linear.vectors import absolute_sum
 from regqn_backend.problem import Vector
 
+LARGE_VARIABLE = 100.0  # beyond it, a variable's moves count relative to its size
+
 
 class ScaledPoint:
     """A sample in the standard form's terms."""
@@ -107,6 +109,10 @@ class StandardForm:
 
     def hessian(self, point: ScaledPoint, multipliers: Vector) -> Hessian:
         return self.hessians.at(point.sample, self.user_multipliers(multipliers))
+
+    def metric(self, z: Vector) -> Vector:
+        """The paper's identity would hold a pressure in pascals still beside a mole fraction."""
+        return np.maximum(1.0, np.abs(z) / LARGE_VARIABLE) ** -2
 
     def added_curvature(self, barrier: float) -> Vector | None:
         return None
