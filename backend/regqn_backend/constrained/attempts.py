@@ -4,10 +4,9 @@
 2. The interior-point method.
 3. The same on the ℓ1 penalty function, which needs no constraint qualification.
 4. The interior-point method as it is published: the monotone barrier update, from a cold start.
-5. Newton's method on a square system, damped by Deuflhard's test.
-6. The interior-point method from the best point, scaled anew, with a tight limit on the violation.
-7. A search for a feasible point, and the interior-point method from there.
-8. The augmented Lagrangian. It alone serves a named method, or a Jacobian that cannot be factored.
+5. The interior-point method from the best point, scaled anew, with a tight limit on the violation.
+6. A search for a feasible point, and the interior-point method from there.
+7. The augmented Lagrangian. It alone serves a named method, or a Jacobian that cannot be factored.
 
 The driver stops the list at the first iterate that passes the stopping test.
 """
@@ -27,7 +26,7 @@ from regqn_backend.constrained.certificates.infeasible import (
 from regqn_backend.constrained.context import Context
 from regqn_backend.constrained.interior_point.method import Attempt, InteriorPoint, Settings
 from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.constrained.square import is_square, newton_steps
+from regqn_backend.constrained.square import Damping, is_square, newton_steps
 from regqn_backend.constrained.standard_form.kkt import TooLarge
 from regqn_backend.constrained.standard_form.model import Sample
 from regqn_backend.constrained.standard_form.scaling import equilibrated
@@ -74,7 +73,6 @@ class Attempts:
                     lambda: self._interior_point(start, closeness),
                     lambda: self._method(Settings(False)).minimize_penalty(start.sample),
                     lambda: self._as_published(start, closeness),
-                    lambda: self._natural_newton(start),
                     self._rescaled,
                     self._from_a_feasible_point,
                     lambda: self._augmented_lagrangian(self._best(), LAST_STEPS),
@@ -129,7 +127,8 @@ class Attempts:
     def _cheap_try(self, start: Candidate, closeness: float) -> Attempt:
         context = self._context
         if closeness == 1 and is_square(context.model):
-            yield from context.if_successful(newton_steps(context, start.sample))
+            tries = (newton_steps(context, start.sample, damping) for damping in Damping)
+            yield from next(filter(None, map(context.if_successful, tries)), ())
         elif closeness == 1 and start.estimates.any():
             yield from context.if_successful(
                 active_set_steps(context, context.system, start, WARM_ALLOWANCE, WARM_PATIENCE)
@@ -151,11 +150,6 @@ class Attempts:
         if start.estimates.any() or (self._is_adaptive and has_barrier):
             self._context.hessians.forget()
             return (yield from self._method(Settings(False, closeness)).minimize(start.sample))
-        return None
-
-    def _natural_newton(self, start: Candidate) -> Attempt:
-        if is_square(self._context.model):
-            yield from newton_steps(self._context, start.sample, is_natural=True)
         return None
 
     def _rescaled(self) -> Attempt:

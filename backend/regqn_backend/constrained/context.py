@@ -14,7 +14,7 @@ from regqn_backend.constrained.standard_form.sizes import Scales, guess_units, m
 from regqn_backend.options.declarations import Options
 from regqn_backend.run.stopping import EXHAUSTED, SETTLED, STALLED, OptimalityTest
 
-CHEAP_STEPS = 30  # the budget of a cheap try
+CHEAP_STEPS = 50  # the budget of a cheap try
 ROUNDED = 1e-10  # a scaled violation above this is not rounding, and needs no closer look
 
 

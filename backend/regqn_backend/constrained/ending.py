@@ -10,7 +10,7 @@ import numpy as np
 from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.context import Context
 from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.constrained.square import is_square, newton_steps
+from regqn_backend.constrained.square import Damping, is_square, newton_steps
 from regqn_backend.linear.vectors import largest, norm
 from regqn_backend.run.iterate import Stride
 
@@ -51,7 +51,7 @@ def _newton_steps(context: Context, point: Candidate) -> Iterator[Candidate]:
     elif error <= EXACT:
         return
     elif is_square(context.model):
-        steps = newton_steps(context, point.sample)
+        steps = newton_steps(context, point.sample, Damping.NEXT_STEP)
     else:
         steps = active_set_steps(context, context.system, point, 1.0)
     for better in islice(steps, MAX_FINAL_STEPS):

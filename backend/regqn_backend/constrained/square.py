@@ -4,6 +4,7 @@ It factors J itself, whose condition number the KKT matrix would square, and it 
 """
 
 from collections.abc import Callable, Iterator
+from enum import Enum, auto
 
 import numpy as np
 
@@ -13,23 +14,31 @@ from regqn_backend.constrained.standard_form.model import Model, Sample
 from regqn_backend.evaluation.box import Box
 from regqn_backend.linear.routines import lapack
 from regqn_backend.linear.symmetric import ALWAYS_AFFORDABLE, ALWAYS_DENSE
-from regqn_backend.linear.vectors import EPSILON, TINY, all_finite, largest, norm
+from regqn_backend.linear.vectors import TINY, all_finite, largest, norm
 from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import Stride
+from regqn_backend.run.stopping import STRICT
 
-MAX_STEPS = 100  # more than a double root needs
 SHORTEST = 1e-5  # a step that must be cut further shows a fold or a singularity on the way
-MAX_SHORT_STEPS, SHORT = 25, 0.1  # and so do this many that are this short
-CRAWL = 5  # short steps, after which whole ones get a try
-MAX_LEAPS, LEAP_GAIN = 8, 0.5  # they count only if they leave less than this of the misfit
+MAX_SHORT_STEPS, SHORT = 5, 0.1  # after this many that are this short, whole steps take over
+NEGLIGIBLE_STEP, MAX_NEGLIGIBLE_STEPS = 1e-9, 4  # in sizes; rounding can fail a test of such a step
 ARMIJO = 1e-4  # the usual share of the promised fall
-# A whole step may raise the misfit, to a multiple of the first, if the next is this much shorter.
-WILDEST, CONTRACTION = 2.0, 0.25
+# A whole step may raise the residual, to a multiple of the first, if the next is this much shorter.
+MOST_RISE, CONTRACTION = 2.0, 0.25
 LEAST_PIVOT = 1e-14  # of the equilibrated J; a smaller one is what rounding leaves of a 0
-ROUNDED_STEP = 1e3 * EPSILON
-KEEP = 0.01  # of its distance from a bound, which a variable that would cross it keeps
+LEAST_SHARE = 0.01  # of its distance from a bound, which a variable that would cross it keeps
+MAX_HELD = 100  # variables on their bounds, each of which costs a solve
+DIVERGED = 1e20  # times the first residual
 LARGEST_TERMS = 100.0  # an equation with larger ones is scaled down, as in section 3.8
 CROSSING = 1e-9  # of that distance: less is rounding, for a root that lies on the bound
+
+
+class Damping(Enum):
+    """What a step must shorten. Each solves flowsheets on which the others fail."""
+
+    RESIDUAL = auto()
+    NEXT_STEP = auto()  # Deuflhard's natural monotonicity test, which no units alter
+    NOTHING = auto()  # whole steps cross the ridges that a start of the wrong size lies behind
 
 
 class SquareFactors:
@@ -83,6 +92,23 @@ class SquareFactors:
         step[self._free] = -self._columns * self._solve(self._rows * residuals, False)
         return step if all_finite(step) else None
 
+    def step_within(self, box: Box, step: Vector, tolerance: float) -> Vector:
+        """For a root just outside the bounds: the step that stays inside with the least residual."""
+        reached = self.sample.x + step
+        excess = (box.project(reached.copy()) - reached)[self._free]
+        held = np.flatnonzero(excess)
+        if self._solve is None or not 0 < held.size <= MAX_HELD:
+            return step
+        units = np.zeros((held.size, excess.size))
+        units[np.arange(held.size), held] = self._columns[held]
+        inverse_rows = np.array([self._rows * self._solve(unit, True) for unit in units])
+        terms = self.sample.jacobian.magnitudes().times(np.abs(self.sample.x))
+        allowed = np.minimum(tolerance, STRICT.relative * terms)
+        residuals = allowed * np.linalg.lstsq(inverse_rows * allowed, excess[held], rcond=None)[0]
+        step = step.copy()
+        step[self._free] += self._columns * self._solve(self._rows * residuals, False)
+        return box.fit(self.sample.x, step)
+
     def multipliers(self) -> Vector:
         gradient = self.sample.objective.gradient
         if self._solve is None or not gradient.any():
@@ -95,83 +121,62 @@ def is_square(model: Model) -> bool:
     return not model.degrees_of_freedom and bool((model.lower == model.upper).all())
 
 
-def newton_steps(context: Context, start: Sample, is_natural: bool = False) -> Iterator[Candidate]:
-    """Ends where the steps fail to contract, be it at the root or far from one.
-
-    A step must lower the misfit, or if `is_natural` the length of the next (Deuflhard's test).
-    """
+def newton_steps(context: Context, start: Sample, damping: Damping) -> Iterator[Candidate]:
+    """Ends where the steps fail to contract, be it at the root or far from one."""
     if not _is_affordable(context.model, start):
         return
-    wildest = None if is_natural else WILDEST * _misfit(context, start)
-    current, length, short_steps = SquareFactors(context, start), 1.0, 0
-    for _ in range(MAX_STEPS):
-        if (found := _damped_step(context, current, min(1.0, 4 * length), wildest)) is None:
+    ceiling = MOST_RISE * _residual_norm(context, start)
+    current, length, short_steps, negligible_steps = SquareFactors(context, start), 1.0, 0, 0
+    while negligible_steps < MAX_NEGLIGIBLE_STEPS:
+        origin = current.sample
+        if (step := current.step(origin)) is None:
             return
-        origin, current, length = current, SquareFactors(context, found[0]), found[1]
-        yield _report(context, origin, current, length)
+        reach = largest(step / context.scales.sizes(origin.x))
+        is_negligible = bool(negligible_steps) or reach <= NEGLIGIBLE_STEP
+        if is_negligible:
+            step = current.step_within(context.model.box, step, context.options.constr_viol_tol)
+        if is_negligible or short_steps == MAX_SHORT_STEPS:
+            damping, length = Damping.NOTHING, 1.0
+        if (found := _damped(context, current, step, min(1.0, 4 * length), damping, ceiling)) is None:
+            return
+        sample, length = found
+        current, stride = SquareFactors(context, sample), Stride(norm(sample.x - origin.x), 0.0, length)
+        candidate = context.judge.assess(sample, current.multipliers(), stride)
+        candidate.is_on_bounds, candidate.is_convex = True, current.has_full_rank
+        yield candidate
         short_steps += length <= SHORT
-        if short_steps == MAX_SHORT_STEPS:
-            return
-        if length <= SHORT and short_steps % CRAWL == 0 and (beyond := _leap(context, current)):
-            yield _report(context, current, beyond, 1.0)
-            current, length = beyond, 1.0
+        negligible_steps += is_negligible
 
 
-def _report(
-    context: Context, origin: SquareFactors, reached: SquareFactors, length: float
-) -> Candidate:
-    sample = reached.sample
-    stride = Stride(norm(sample.x - origin.sample.x), 0.0, length)
-    candidate = context.judge.assess(sample, reached.multipliers(), stride)
-    candidate.is_on_bounds, candidate.is_convex = True, reached.has_full_rank
-    return candidate
-
-
-def _leap(context: Context, current: SquareFactors) -> SquareFactors | None:
-    """Whole steps across a ridge of the misfit, which a start of the wrong size lies behind."""
-    model, wanted = context.model, LEAP_GAIN * _misfit(context, current.sample)
-    for _ in range(MAX_LEAPS):
-        x = current.sample.x
-        if (step := current.step(current.sample)) is None:
-            break
-        if not (trial := model.evaluate(_within(model.box, x, x + step))).is_usable():
-            break
-        current = SquareFactors(context, trial)
-        if _misfit(context, trial) < wanted:
-            return current
-    return None
-
-
-def _damped_step(
-    context: Context, factors: SquareFactors, length: float, wildest: float | None
+def _damped(
+    context: Context, factors: SquareFactors, step: Vector, length: float, damping: Damping, ceiling: float
 ) -> tuple[Sample, float] | None:
-    """Without a `wildest` misfit, the misfit does not count."""
     model, origin = context.model, factors.sample
-    sizes, misfit = context.scales.sizes(origin.x), _misfit(context, origin)
-    if (step := factors.step(origin)) is None:
-        return None
+    sizes, residual = context.scales.sizes(origin.x), _residual_norm(context, origin)
 
     def contracts(trial: Sample) -> bool:
-        """The next step by the same factors measures the residual in x, and so in any units."""
         left, allowed = factors.step(trial), 1 - CONTRACTION * length
         return left is not None and norm(left / sizes) < allowed * norm(step / sizes)
 
     def improves(trial: Sample) -> bool:
-        if wildest is None:
+        if damping is Damping.NEXT_STEP:
             return contracts(trial)
-        if (reached := _misfit(context, trial)) < (1 - ARMIJO * length) * misfit:
+        reached = _residual_norm(context, trial)
+        if damping is Damping.NOTHING:
+            return reached <= DIVERGED * ceiling
+        if reached < (1 - ARMIJO * length) * residual:
             return True
-        return length == 1 and reached <= wildest and contracts(trial)
+        return length == 1 and reached <= ceiling and contracts(trial)
 
     while length >= SHORTEST:
         trial = model.evaluate(_within(model.box, origin.x, origin.x + length * step))
         if improves(trial) and trial.is_usable():
             return trial, length
-        length = length / 2 if largest(step / sizes) > ROUNDED_STEP else 0.0
+        length /= 2
     return None
 
 
-def _misfit(context: Context, sample: Sample) -> float:
+def _residual_norm(context: Context, sample: Sample) -> float:
     """The constraints' own units count, unless they are far from their sizes or the user's."""
     model, sizes = context.model, context.scales.rows
     units = np.maximum(sizes / LARGEST_TERMS, np.minimum(sizes, 1.0))
@@ -186,7 +191,7 @@ def _within(box: Box, origin: Vector, x: Vector) -> Vector:
         return x
     inside = box.project(x.copy())
     crosses = np.abs(x - inside) > CROSSING * np.abs(origin - inside)
-    return np.where(crosses, inside + KEEP * (origin - inside), inside)
+    return np.where(crosses, inside + LEAST_SHARE * (origin - inside), inside)
 
 
 def _is_affordable(model: Model, sample: Sample) -> bool:

@@ -16,11 +16,11 @@ LINEAR, SUPERLINEAR, CENTRED = 0.2, 1.5, 10.0  # κ_μ, θ_μ and κ_ε
 LEAST_FRACTION, MOST_FRACTION = 0.99, 1 - 1e-10  # τ_min, and a τ that rounding cannot make 1
 LEAST_BARRIER, MOST_BARRIER = 1e-20, 1e5
 LEAST_CENTRING, MOST_CENTRING = 1e-6, 100.0  # σ_min and σ_max
+FAR_CENTRING = 0.1
 SOLVING_BARRIER, STEEPEST_FALL = 1e-9, 1e-3  # μ goes below the first only as the error does
 ROUNDED = 1e-12  # an infeasibility that no step need lower before μ falls
 # The adaptive update's κ and l_max, and the first monotone μ as a share of the mean product
 PROGRESS, WINDOW, RESTART = 0.9999, 4, 0.8
-FL=0.0;FL2=0.1;FLP=2.0
 MOST_GROWTH = 1e3  # of μ over the first mean product
 
 
@@ -75,7 +75,9 @@ class Barrier:
         centring = (
             min(iterate.mean_product_after(affine, 1.0) / mean, MOST_CENTRING ** (1 / 3)) ** 3
         )
-        self.value = self._clipped(max(max(centring, LEAST_CENTRING) * mean, _floor(iterate), 0 if self._is_linear else min(FL2*mean, FL*iterate.infeasibility**FLP)))
+        if not self._is_linear:  # the affine step's promise then holds only near a solution
+            centring = max(centring, min(FAR_CENTRING, iterate.infeasibility))
+        self.value = self._clipped(max(max(centring, LEAST_CENTRING) * mean, _floor(iterate)))
 
     def _clipped(self, value: float) -> float:
         return max(min(value, self._most), LEAST_BARRIER)
