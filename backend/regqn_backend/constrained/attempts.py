@@ -14,6 +14,8 @@ The driver stops the list at the first iterate that passes the stopping test.
 from collections.abc import Callable, Generator, Iterator
 from itertools import islice
 
+import numpy as np
+
 from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.augmented_lagrangian.method import MultiplierMethod
 from regqn_backend.constrained.certificates.diagnosis import check_derivatives_nearby, check_kink
@@ -50,7 +52,6 @@ class Attempts:
     def __init__(self, context: Context) -> None:
         self._context, self._history = context, context.history
         self.evidence: Infeasibility | None = None  # that with the least violation
-        self.has_factors = context.options.method == "auto" and context.model.has_jacobian
         self._is_adaptive = context.options.mu_strategy == "adaptive"
         self.current: Iterator[Candidate] = iter(())
         self._is_abandoned = False
@@ -66,7 +67,7 @@ class Attempts:
         if context.model.fixed.all():
             self._weigh(self._least_squares_evidence(start), is_final=True)
             return
-        while self.has_factors:
+        while self._context.has_factors:
             try:
                 yield from self._run(
                     lambda: self._cheap_try(start, closeness),
@@ -79,7 +80,7 @@ class Attempts:
                 )
                 return
             except TooLarge:  # the Hessian's entries may be all that makes the factors so large
-                self.has_factors = context.hessians.is_measured
+                self._context.has_factors = context.hessians.is_measured
                 context.hessians.stop_measuring()
         yield from self._run(
             lambda: self._augmented_lagrangian(start),
@@ -165,7 +166,7 @@ class Attempts:
         if (start := self._history.feasible) is None:
             self._weigh(self.evidence, is_final=True)
             return None
-        if not self.has_factors:
+        if not self._context.has_factors:
             self.multiplier_method.restart(start.sample, ran_away=True)
             return (yield from self._augmented_lagrangian(start))
         self._context.hessians.forget()
@@ -190,7 +191,7 @@ class Attempts:
                 return
 
     def _reduce_violation(self, start: Sample) -> Attempt:
-        if self.has_factors:
+        if self._context.has_factors:
             return (yield from self._method(Settings(False)).seek_feasibility(start))
         point = self._context.judge.assess_bare(start)
         for point in self.multiplier_method.reduce_violation(start):
@@ -226,7 +227,8 @@ class Attempts:
     def _has_reached(self, point: Candidate) -> bool:
         context = self._context
         scales = measure_scales(context.model, point.sample, context.scales.units)
-        return point.error_in(scales) <= REACHED
+        is_credible = not (point.rows and np.any(point.rows.rounding()))
+        return is_credible and point.error_in(scales) <= REACHED
 
     def _best(self) -> Candidate:
         return self._history.best(self._context.scales, stalled=False)
@@ -238,7 +240,7 @@ class Attempts:
     def multiplier_method(self) -> MultiplierMethod:
         if self._multiplier_method is None:
             context = self._context
-            if not self.has_factors:
+            if not self._context.has_factors:
                 context.model.prefer_products()
             self._multiplier_method = MultiplierMethod(
                 context.model, context.judge, context.options, context.scales

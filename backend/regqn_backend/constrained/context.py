@@ -21,6 +21,7 @@ ROUNDED = 1e-10  # a scaled violation above this is not rounding, and needs no c
 class Context:
     def __init__(self, model: Model, options: Options, start: Sample) -> None:
         self.model, self.options = model, options
+        self.has_factors = options.method == "auto" and model.has_jacobian
         self.scales = measure_scales(model, start, guess_units(model, start))
         self.hessians = Hessians(model, options, self.scales)
         self.judge = Judge(model, options, self.hessians, start)

@@ -12,7 +12,7 @@ from regqn_backend.constrained.standard_form.hessians import Hessians
 from regqn_backend.constrained.standard_form.model import LagrangianOracle, Model, Sample
 from regqn_backend.constrained.standard_form.sizes import Scales, row_slopes
 from regqn_backend.errors import StopSolve
-from regqn_backend.linear.vectors import all_finite, dot, largest
+from regqn_backend.linear.vectors import EPSILON, all_finite, dot, largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
 from regqn_backend.result import Solution
@@ -112,6 +112,7 @@ class Judge:
             multipliers,
             partial(self._row_terms, sample),
             partial(row_slopes, model, sample),
+            partial(self._hidden_gradient, sample, multipliers),
         )
         return Candidate(
             sample.objective,
@@ -185,6 +186,13 @@ class Judge:
         return terms + self._probes.estimate(
             self._lagrangian.at(sample), None, sizes, enough - terms
         )
+
+    def _hidden_gradient(self, sample: Sample, multipliers: Vector) -> Vector | float:
+        """Huge multipliers can round the gradient to exactly 0, far from a solution."""
+        forces = self._forces(sample, multipliers)
+        if largest(forces) <= CREDIBLE_FORCES * largest(sample.objective.gradient):
+            return 0.0
+        return EPSILON * forces
 
     def _forces(self, sample: Sample, multipliers: Vector) -> Vector:
         """The sizes of the terms of Jᵀy."""

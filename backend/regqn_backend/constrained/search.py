@@ -114,8 +114,8 @@ class ConstrainedSearch:
 
     @property
     def _pair_owner(self) -> Hessians | MultiplierMethod:
-        attempts = self._attempts
-        return self._context.hessians if attempts.has_factors else attempts.multiplier_method
+        context = self._context
+        return context.hessians if context.has_factors else self._attempts.multiplier_method
 
     def close(self) -> None:
         """Suspended generators would keep the run alive until the garbage collector finds it."""
@@ -126,7 +126,9 @@ class ConstrainedSearch:
         if runaway := self._runaway:
             self._runaway = None
             yield from self._judge_runaway(runaway)
-        elif self._is_exhausted and self._attempts.has_factors and not self._model.is_differenced:
+            if not self._context.has_factors:  # each restart has a larger penalty
+                self._iterates = self._attempts.iterates(self._history.latest)
+        elif self._is_exhausted and self._context.has_factors and not self._model.is_differenced:
             return
         else:
             # A full barrier would centre the run on the saddle that it has just left.
@@ -136,7 +138,7 @@ class ConstrainedSearch:
         for candidate in self._iterates or ():
             self._keep(candidate)
             yield candidate
-            if self._attempts.has_factors and (far := self._unbounded.suspect(candidate.sample)):
+            if self._context.has_factors and (far := self._unbounded.suspect(candidate.sample)):
                 raise Runaway(
                     describe_runaway(self.start.x, far.objective, self.names), far.objective
                 )
@@ -167,7 +169,7 @@ class ConstrainedSearch:
                 yield candidate
         if not (feasible := history.feasible):
             return
-        end = self._unbounded.end_of_ray(feasible.sample, far) if attempts.has_factors else None
+        end = self._unbounded.end_of_ray(feasible.sample, far)
         if end or self._unbounded.is_proof(far):
             history.latest = self._judge.assess_bare(end := end or far)
             raise StopSolve(
@@ -181,7 +183,7 @@ class ConstrainedSearch:
         context, model = self._context, self._model
         if not (self._steps and model.has_jacobian) or model.is_differenced or point.is_interior:
             return
-        further = self._attempts.current if self._attempts.has_factors else iter(())
+        further = self._attempts.current if self._context.has_factors else iter(())
         with suppress(TooLarge):
             for better in final_steps(context, point, further):
                 self._history.keep(better, context.scales)
@@ -207,7 +209,7 @@ class ConstrainedSearch:
         self._history.keep(candidate, self._context.scales)
 
     def _may_be_saddle(self, point: Candidate) -> bool:
-        if point.is_convex or not self._attempts.has_factors or self._model.fixed.all():
+        if point.is_convex or not self._context.has_factors or self._model.fixed.all():
             return False
         if self._escaped and point.objective.value >= self._escaped.objective.value:
             return False  # the last escape has led back
@@ -235,7 +237,7 @@ class ConstrainedSearch:
         return point
 
     def recover(self, point: Candidate) -> Candidate:
-        if self._attempts.has_factors:
+        if self._context.has_factors:
             self._context.hessians.forget()
         else:
             self._attempts.multiplier_method.restart(point.sample, ran_away=False)

@@ -137,10 +137,15 @@ def newton_steps(context: Context, start: Sample, damping: Damping) -> Iterator[
             step = current.step_within(context.model.box, step, context.options.constr_viol_tol)
         if is_negligible or short_steps == MAX_SHORT_STEPS:
             damping, length = Damping.NOTHING, 1.0
-        if (found := _damped(context, current, step, min(1.0, 4 * length), damping, ceiling)) is None:
+        if (
+            found := _damped(context, current, step, min(1.0, 4 * length), damping, ceiling)
+        ) is None:
             return
         sample, length = found
-        current, stride = SquareFactors(context, sample), Stride(norm(sample.x - origin.x), 0.0, length)
+        current, stride = (
+            SquareFactors(context, sample),
+            Stride(norm(sample.x - origin.x), 0.0, length),
+        )
         candidate = context.judge.assess(sample, current.multipliers(), stride)
         candidate.is_on_bounds, candidate.is_convex = True, current.has_full_rank
         yield candidate
@@ -149,7 +154,12 @@ def newton_steps(context: Context, start: Sample, damping: Damping) -> Iterator[
 
 
 def _damped(
-    context: Context, factors: SquareFactors, step: Vector, length: float, damping: Damping, ceiling: float
+    context: Context,
+    factors: SquareFactors,
+    step: Vector,
+    length: float,
+    damping: Damping,
+    ceiling: float,
 ) -> tuple[Sample, float] | None:
     model, origin = context.model, factors.sample
     sizes, residual = context.scales.sizes(origin.x), _residual_norm(context, origin)

@@ -19,7 +19,8 @@ from regqn_backend.problem import Vector
 # The least positive and negative diagonal entries of the equilibrated matrix. Their product must
 # reach the rounding unit, or eliminating one can wipe out the other.
 LEAST_POSITIVE, LEAST_NEGATIVE = 1e-7, 2e-9
-DENSE_PERTURBATION = 1e-12  # LAPACK pivots, so this only settles dependent rows
+# Factors that pivot need only this, or rounding would choose the sign of a dependent row's pivot.
+DEPENDENT, DENSE_PERTURBATION = 1e-14, 1e-12
 # Ipopt's residual_ratio_max and residual_ratio_singular
 ACCURATE, SINGULAR = 1e-10, 1e-5
 MAX_REFINEMENTS, STAGNATION = 15, 0.9999
@@ -68,12 +69,12 @@ class IndefiniteSolver:
         self._diagonal, self._solve = diagonal, None
         # A huge diagonal entry comes with a huge right side, which would hide the other residuals.
         self._weights = np.maximum(np.abs(diagonal), 1.0) ** -0.5
-        if isinstance(current := self._current, SparseFactors):
-            least = self._least * current.equilibrated_sizes(diagonal)
-            diagonal = np.where(np.abs(diagonal) < np.abs(least), least, diagonal)
-        elif current is self.static:
-            diagonal = diagonal + self._least
-        current.refactor(diagonal)
+        static, least = self.static, self._least
+        if isinstance(static, SparseFactors):
+            least = least * static.equilibrated_sizes(diagonal)
+            if self.is_pivoted:
+                least = np.minimum(least, 0.0) * (DEPENDENT / LEAST_NEGATIVE)
+        self._current.refactor(np.where(np.abs(diagonal) < np.abs(least), least, diagonal))
 
     def negatives(self) -> int | None:
         """The number of negative eigenvalues, or None if the matrix is singular."""
@@ -81,7 +82,7 @@ class IndefiniteSolver:
 
     def is_inertia_verified(self) -> bool:
         """For factors that will solve nothing, and so meet no other residual test."""
-        if self._current is not self.static:
+        if not isinstance(self._current, SparseFactors):
             return True
         weights = self._weights
         right = np.sin(np.arange(1.0, weights.size + 1) ** 2) / weights

@@ -26,6 +26,7 @@ class Rows:
     multipliers: Vector
     terms: Callable[[Vector], Vector]  # sizes s -> Σⱼ |Jᵢⱼ| sⱼ + |limit|
     steepest: Callable[[], Vector]  # maxⱼ |Jᵢⱼ|, read at the start for Ipopt's scaling
+    rounding: Callable[[], Vector | float] = float  # what huge multipliers hide in the gradient
     noise: Vector | None = None  # how far each value may be off, once that is measured
 
 

@@ -8,17 +8,20 @@ from regqn_backend.problem import Vector
 # A variable on its way to 0 has no size of its own, and keeps this share of its largest value.
 # A parameter is still fitted to three digits from a start that is 1e8 times too large.
 FLOOR = 1e-4
-DUST = 1e-14  # of the largest variable, or of 1: what linear algebra leaves in place of a 0
+# Times the start or 1. A larger value on the way was an excursion, and its rounding excuses nothing.
+HIGHEST_PEAK = 1e8
+ROUNDED_ZERO = 1e-14  # of the largest variable, or of 1: what linear algebra leaves in place of a 0
 
 
 class Sizes:
     def __init__(self, start: Vector) -> None:
         self._peaks = np.abs(start)
+        self._ceilings = HIGHEST_PEAK * np.maximum(self._peaks, 1.0)
         self.widest = largest(start)
 
     def observe(self, x: Vector) -> None:
-        np.maximum(self._peaks, np.abs(x), out=self._peaks)
-        self.widest = largest(self._peaks)
+        np.maximum(self._peaks, np.minimum(np.abs(x), self._ceilings), out=self._peaks)
+        self.widest = max(self.widest, largest(x))
 
     def own(self, x: Vector) -> Vector:
         """It is 0 for a variable that has never been anything else."""
@@ -31,4 +34,4 @@ class Sizes:
     def extents(self) -> Vector:
         """Each variable's largest value. One that has never left 0 borrows from the others."""
         unit = min(self.widest, 1.0) or 1.0
-        return np.where(self._peaks > DUST * unit, self._peaks, unit)
+        return np.where(self._peaks > ROUNDED_ZERO * unit, self._peaks, unit)

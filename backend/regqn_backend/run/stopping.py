@@ -41,6 +41,7 @@ SHORT_STEP = 1e-9  # of the largest variable: only after such a step can roundin
 # Beyond tol, noise excuses an entry only at this share of its peak or of its terms.
 NOISY_PEAK, NOISY_TERMS = 1e-3, 1e-6
 LOSS_OF_FALL = 1e-3  # of the objective's change so far: its scale where the gradient vanishes
+NEGLIGIBLE_GAIN = 1e-9  # of that scale; a weakly active bound is then within its root
 FAR, FADED = 100.0, 1e-3  # in units of the start's size, and of the fall so far
 
 
@@ -118,6 +119,8 @@ class OptimalityTest:
         """The most that each entry of the gradient can be, less what a bound takes up."""
         x, box, slopes = point.x, self._box, np.abs(point.gradient)
         error = 0.0 if point.error is None else point.error
+        if point.rows:
+            error = error + point.rows.rounding()
         if not box.bounded:
             return slopes + error
         near: Vector | float = self._options.tol
@@ -197,7 +200,7 @@ class OptimalityTest:
         if not (point.is_interior and standard.noise):
             return 0.0
         if not tolerances.tol_is_firm:
-            return STRICT.relative * self._objective_size(point)
+            return NEGLIGIBLE_GAIN * self._objective_size(point)
         return tolerances.optimality(point) if self._options.tol_is_scaled else 0.0
 
     def _objective_size(self, point: Iterate) -> float:

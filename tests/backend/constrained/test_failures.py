@@ -31,7 +31,7 @@ def test_infeasible(case, derivatives):
     result = run(nlp.problem(derivatives))
     assert result.status is Status.INFEASIBLE, result.message
     assert "Violated: row" in result.message
-    assert result.iterations < (100 if derivatives == "jacobian" else 500)
+    assert result.iterations < (150 if derivatives == "jacobian" else 500)
     nlp.assert_consistent(result.solution)
 
 

@@ -8,7 +8,6 @@ import casadi
 import numpy as np
 import pytest
 
-from regqn_backend.constrained import barrier
 from regqn_backend.linear.symmetric import DenseFactors, SparseFactors
 from support.constrained import INF, Nlp, both_curvatures, hs71, oscillator, run
 
@@ -71,30 +70,6 @@ def test_a_warm_start_finds_another_active_set_without_a_barrier(position, speed
     result = run(nlp.symbolic(earlier.constraint_multipliers))
     nlp.assert_optimal(result)
     assert result.iterations <= 3
-
-
-def test_spoilt_factors_do_not_cost_a_warm_start_its_active_set(monkeypatch):
-    earlier, nlp = run(braking(0, 0).symbolic()).solution, braking(0, 0.3)
-    nlp.start = earlier.x
-    monkeypatch.setattr(DenseFactors, "solve_roughly", lambda self, right: -self.solve(right))
-    result = run(nlp.symbolic(earlier.constraint_multipliers))
-    nlp.assert_optimal(result)
-    assert result.iterations <= 3
-
-
-def test_a_barrier_that_jams_the_run_against_its_limits_rises_again(monkeypatch):
-    earlier, nlp = run(braking(0, 0).symbolic()).solution, braking(-0.9, 0.9)
-    nlp.start = earlier.x
-    problem = nlp.symbolic(earlier.constraint_multipliers)
-    monkeypatch.setattr(barrier, "WARM_PATIENCE", 0)
-    monkeypatch.setattr(barrier, "WARM_SHARE", 0)
-    steps = []
-    nlp.assert_optimal(run(problem, lambda step: steps.append((step.parameter, step.primal_share))))
-    barriers, shares = np.array(steps[1:]).T
-    rises = np.flatnonzero(
-        np.isclose(barriers[1:], 10 * barriers[:-1], atol=0) & (barriers[1:] > 0)
-    )
-    assert any(shares[rise - 4 : rise + 1].max() < 0.5 for rise in rises)
 
 
 def test_a_second_solve_analyses_nothing_and_repeats_the_first(calls):

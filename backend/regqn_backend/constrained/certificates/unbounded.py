@@ -82,13 +82,18 @@ class UnboundedTest:
         )
 
     def _ray(self, origin: Sample, far: Sample) -> Vector | None:
-        """Their difference, cleared of whatever would carry it across a bound."""
+        """Their difference, without the variables that are settling."""
+        ray = (far.x - origin.x) / largest((far.x - origin.x) / self._sizes)
+        ray[np.abs(ray / self._sizes) < SETTLING] = 0
+        return self._within_bounds(ray, far) if self._context.has_factors else ray
+
+    def _within_bounds(self, whole: Vector, far: Sample) -> Vector | None:
+        """The ray, cleared of whatever would carry it across a bound."""
         system = self._context.system
         form, size = system.form, system.form.size
         sizes = self._sizes.take(form.free) / form.variable_scales
-        ray = (form.stacked(far) - form.stacked(origin))[:size]
-        ray, padding = ray / largest(ray / sizes), np.zeros(form.count)
-        held = np.append(np.abs(ray / sizes) < SETTLING, padding.astype(bool))
+        ray, padding = whole.take(form.free) / form.variable_scales, np.zeros(form.count)
+        held = np.append(ray == 0, padding.astype(bool))
         system.load(far, None)
         for _ in range(PROJECTIONS):
             moves = np.append(ray, system.times(np.append(ray, padding))[size:])
@@ -100,7 +105,6 @@ class UnboundedTest:
             ray -= system.solver.solve(np.append(np.zeros(size), drift))[:size] * ~held[:size]
         if not (all_finite(ray) and largest(ray / sizes) > SETTLING):
             return None
-        whole = np.zeros(far.x.size)
         whole[form.free] = ray * form.variable_scales * (np.abs(ray / sizes) > FAR_VIOLATION)
         return whole
 

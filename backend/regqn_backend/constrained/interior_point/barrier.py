@@ -41,16 +41,16 @@ class Barrier:
         distance = iterate.error if self.is_free else self.value
         return min(max(LEAST_FRACTION, 1 - distance), MOST_FRACTION)
 
-    def review(self, iterate: PrimalDual, must_fall: bool) -> None:
+    def review(self, iterate: PrimalDual, must_fall: bool, has_hessian: bool) -> None:
         """Call it before each step. Unless μ is then free, it is up to date."""
         if self._is_adaptive and iterate.products.size:
-            self._choose_mode(iterate)
+            self._choose_mode(iterate, has_hessian)
         if not self.is_free:
             while self.value > LEAST_BARRIER and (must_fall or self._is_centred(iterate)):
                 lower = min(LINEAR * self.value, max(self.value**SUPERLINEAR, _floor(iterate)))
                 self.value, must_fall = max(lower, LEAST_BARRIER), False
 
-    def _choose_mode(self, iterate: PrimalDual) -> None:
+    def _choose_mode(self, iterate: PrimalDual, has_hessian: bool) -> None:
         error, errors = _squared_error(iterate), self._errors
         if has_progressed := len(errors) < WINDOW or error <= PROGRESS * max(errors):
             errors.append(error)
@@ -62,7 +62,8 @@ class Barrier:
         if self._is_linear is None:
             self._is_linear = np.array_equal(jacobian, self._first_jacobian)
         if has_progressed:
-            self.is_free = self.is_free or self._is_linear or self._is_centred(iterate)
+            # Curvature pairs would hide the nonconvexity that calls for the monotone update.
+            self.is_free |= self._is_linear or (has_hessian and self._is_centred(iterate))
         elif self.is_free:
             self.fix(iterate)
 

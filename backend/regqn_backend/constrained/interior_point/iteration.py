@@ -34,6 +34,7 @@ class Iteration:
         )
         self.search.use(barrier.value, barrier.fraction(start))
         self._program, self.bounds = program, bounds
+        self._hessians = system.form.hessians
         self._affine: Direction | None = None
 
     @property
@@ -44,7 +45,9 @@ class Iteration:
     def prepare(self) -> bool:
         """Steps A-3 and A-4. False if the matrix cannot be regularized."""
         barrier, iterate, earlier = self.barrier, self.iterate, self.barrier.value
-        barrier.review(iterate, self.search.tiny_steps >= MAX_TINY_STEPS)
+        barrier.review(
+            iterate, self.search.tiny_steps >= MAX_TINY_STEPS, self._hessians.is_measured
+        )
         if barrier.value != earlier and self._program.added_curvature(earlier) is not None:
             self.refresh()
         self._affine = None

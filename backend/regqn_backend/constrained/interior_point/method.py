@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from regqn_backend.constrained.active_set import active_set_steps
+from regqn_backend.constrained.active_set import Sides, active_set_steps
 from regqn_backend.constrained.certificates.infeasible import Infeasibility, certify_infeasible
 from regqn_backend.constrained.context import Context
 from regqn_backend.constrained.interior_point.barrier import CENTRED, Barrier
@@ -23,7 +23,7 @@ from regqn_backend.constrained.interior_point.line_search import Step
 from regqn_backend.constrained.interior_point.start import cold_start, inside, warm_start
 from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.square import is_square
-from regqn_backend.constrained.standard_form.form import ScaledPoint
+from regqn_backend.constrained.standard_form.form import ScaledPoint, StandardForm
 from regqn_backend.constrained.standard_form.kkt import KktSystem
 from regqn_backend.constrained.standard_form.model import Sample
 from regqn_backend.linear.vectors import largest, norm
@@ -47,6 +47,9 @@ ACTIVE_SET_FROM, ACTIVE_SET_AGAIN = (
 # The penalty parameter, as in Leyffer, López-Calva and Nocedal, SIAM Journal on Optimization 17
 # (2006): it grows if a barrier problem is solved with a violation above this power of μ.
 FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY, PENALTY_EXPONENT = 10.0, 10.0, 1e10, 0.4
+CLEAR_RATIO = (
+    8.0  # the logarithm of a gap over its dual, beyond which its sign tells the active set
+)
 STATIONARY = 1e-3  # of ρ: the restoration problem's error from which a certificate may hold
 
 # Yields the iterates, and returns the evidence if it ends at a point of local infeasibility.
@@ -156,24 +159,10 @@ class InteriorPoint:
         gradient = sample.objective.gradient + iterate.user_product
         multipliers = form.user_multipliers(iterate.multipliers)
         candidate = self._context.judge.assess(sample, multipliers, stride, gradient)
-        candidate.sides = partial(self._sides_after, iteration.bounds, origin, iterate)
+        candidate.sides = partial(_sides_after, form, iteration.bounds, origin, iterate)
         candidate.is_on_bounds = not self._bounds.count
         candidate.is_convex = candidate.is_on_bounds and iteration.newton.shows_convexity
         return candidate
-
-    def _sides_after(self, bounds: Bounds, origin: PrimalDual, iterate: PrimalDual) -> Vector:
-        """Tapia's indicator: an active gap shrinks faster than its dual."""
-        is_active = iterate.gaps / origin.gaps < iterate.duals / origin.duals
-        is_clear = np.abs(np.log(iterate.gaps / iterate.duals)) > 8
-        return self._sides(
-            bounds, np.where(is_clear, iterate.gaps < iterate.duals, is_active) * iterate.duals
-        )
-
-    def _sides(self, bounds: Bounds, duals: Vector) -> Vector:
-        sides = np.zeros(self._form.all_lower.size)
-        places = self._form.places
-        sides[places] = -np.sign(bounds.gather(bounds.signs * duals)[: places.size])
-        return sides
 
     def _final_step(self, iteration: Iteration) -> Candidate | None:
         """The whole affine-scaling step, if it all but closes each gap or its dual.
@@ -193,7 +182,7 @@ class InteriorPoint:
         if not sample.is_usable():
             return None
         sides, multipliers = (
-            self._sides(bounds, is_active * iterate.duals),
+            _sides(form, bounds, is_active * iterate.duals),
             iterate.multipliers + affine.multipliers,
         )
         multipliers[form.slack_rows] *= (multipliers * sides[form.size :])[form.slack_rows] > 0
@@ -255,6 +244,22 @@ class InteriorPoint:
             yield problem.inner(iterate.point), candidate, evidence
             if not progress.goes_on(iteration):
                 return
+
+
+def _sides_after(
+    form: StandardForm, bounds: Bounds, origin: PrimalDual, iterate: PrimalDual
+) -> Sides:
+    """Tapia's indicator: an active gap shrinks faster than its dual."""
+    ratios = iterate.gaps / iterate.duals
+    is_clear = np.abs(np.log(ratios)) > CLEAR_RATIO
+    is_active = ratios < np.where(is_clear, 1.0, origin.gaps / origin.duals)
+    return _sides(form, bounds, is_active * iterate.duals)
+
+
+def _sides(form: StandardForm, bounds: Bounds, duals: Vector) -> Sides:
+    sides = np.zeros(form.all_lower.size)
+    sides[form.places] = -np.sign(bounds.gather(bounds.signs * duals)[: form.places.size])
+    return sides
 
 
 class Progress:

@@ -10,9 +10,9 @@ from regqn_backend.linear.vectors import TINY, largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
 
-# Sizes outside these ranges are extreme. The method's constants suit those within.
-SMALLEST_UNIT, LARGEST_UNIT = 1e-30, 1e30
-FLATTEST = 1e-3
+FLAT = (
+    1e-6  # a function whose slopes are all below this is scaled up, as the tolerances would hide it
+)
 
 
 class Scaling(NamedTuple):
@@ -24,18 +24,20 @@ class Scaling(NamedTuple):
 
 
 def gradient_based(model: Model, start: Sample, units: Vector, options: Options) -> Scaling:
-    """Wächter and Biegler's scaling (section 3.8), after any that extreme sizes call for."""
+    """Wächter and Biegler's scaling (section 3.8), unless the user has given a factor.
+
+    Sizes guessed from the start would spoil flowsheets, so they wait for a later attempt.
+    """
     given = model.scaling
-    is_extreme = (units < SMALLEST_UNIT) | (units > LARGEST_UNIT)
+    variables = np.ones(units.size)
     if given is not None:
-        is_extreme |= ~np.isnan(given.variables)
-    variables = _power_of_two(np.where(is_extreme, units, 1.0))
+        variables = _power_of_two(np.where(np.isnan(given.variables), 1.0, units))
     factors = np.ones(model.rows.size + 1)
     if options.nlp_scaling_method != "none":
         slopes = _slopes(model, start, variables)
         steepest = options.nlp_scaling_max_gradient
         factors = steepest / np.maximum(slopes, steepest)
-        if (slopes < FLATTEST).any():
+        if (slopes < FLAT).any():
             factors *= _magnification(model, start, slopes, np.maximum(variables, units))
     factors[0] = max(factors[0], TINY)
     if given is not None:
@@ -63,7 +65,7 @@ def _magnification(model: Model, start: Sample, slopes: Vector, units: Vector) -
         return np.ones(slopes.size)
     slopes = np.maximum(slopes, _slopes(model, near, sizes))
     slopes[1:] = np.maximum(slopes[1:], start.violations)
-    return np.where((slopes < FLATTEST**2) & (slopes > TINY), 1 / slopes, 1.0)
+    return np.where((slopes < FLAT) & (slopes > TINY), 1 / slopes, 1.0)
 
 
 def _power_of_two(sizes: Vector) -> Vector:
