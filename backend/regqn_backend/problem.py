@@ -33,8 +33,8 @@ class Objective:
 
 
 @dataclass(frozen=True)
-class SimpleRows:
-    """Rows known to equal slope * x[column] + offset. A constant row has slope 0."""
+class SimpleConstraints:
+    """Constraints known to equal slope * x[column] + offset. A constant constraint has slope 0."""
 
     rows: Indices
     columns: Indices
@@ -44,7 +44,7 @@ class SimpleRows:
 
 @dataclass(frozen=True)
 class Constraints:
-    """lower <= values(x) <= upper. Every callable covers all rows, the simple ones too.
+    """lower <= values(x) <= upper. Every callable covers all constraints, the simple ones too.
 
     With neither derivative the backend takes differences. An adapter leaves `jacobian` out when
     the matrix would cost far more than the model itself.
@@ -55,7 +55,7 @@ class Constraints:
     values: Callable[[Vector], Any]
     transpose_product: Callable[[Vector, Vector], Any] | None = None  # (x, v) -> J(x)ᵀv
     jacobian: Callable[[Vector], SparseMatrix] | None = None
-    simple: SimpleRows | None = None
+    simple: SimpleConstraints | None = None
     multipliers: Vector | None = None  # a first guess, signed as in `Result`
 
 
@@ -75,14 +75,14 @@ class HessianPattern:
 class SecondOrder:
     """What a model can tell about the Hessian of w f + yᵀg. Any part may be missing.
 
-    Each callable takes (x, w, y) first, with y over all rows.
+    Each callable takes (x, w, y) first, with y over all constraints.
     """
 
     # Given the most colours that are worth having, the pattern, or None if it needs more.
     pattern: Callable[[int], HessianPattern | None] | None = None
     # The gradient at each row of a matrix x, in one call. None if only its parts are known.
     gradients: Callable[[Matrix, float, Vector], Matrix] | None = None
-    sweep_cost: Callable[[], float] = float  # operations for one such gradient, or 0 if unknown
+    gradient_cost: Callable[[], float] = float  # operations for one such gradient, or 0 if unknown
     matrix: Callable[[Vector, float, Vector], Any] | None = None  # whole, dense or sparse
     product: Callable[[Vector, float, Vector, Vector], Any] | None = None  # with a vector
 
@@ -92,7 +92,7 @@ class Scaling:
     """The user's factors, each of which makes its quantity about 1. NaN where none is given."""
 
     variables: Vector
-    rows: Vector
+    constraints: Vector
     objective: float = math.nan
 
 
@@ -121,4 +121,4 @@ class Problem:
     scaling: Scaling | None = None
     # Where solves of one model keep what does not depend on its data. Only the backend reads it.
     analyses: dict[Any, Any] | None = None
-    unused: Indices | None = None  # variables that are known to be in no row and not in f
+    unused: Indices | None = None  # variables that are known to be in no constraint and not in f

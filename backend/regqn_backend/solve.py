@@ -6,7 +6,7 @@ from typing import TextIO
 import numpy as np
 
 from regqn_backend.constrained.run import ReducedRun
-from regqn_backend.constrained.standard_form.simple_constraints import RowBounds
+from regqn_backend.constrained.standard_form.simple_constraints import ConstraintSplit
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.evaluator import Evaluator
 from regqn_backend.options.declarations import Options
@@ -50,11 +50,11 @@ def solve(
         problem, options, callback = scale_objective(problem, options, callback)
     rows, bounds = problem.constraints, None
     if rows is not None and rows.lower.size:
-        bounds = RowBounds(problem, rows, options.constr_viol_tol)
+        bounds = ConstraintSplit(problem, rows, options.constr_viol_tol)
     box = bounds.box if bounds else Box(problem.start.size, problem.lower, problem.upper)
     evaluator = Evaluator(problem.objective, box, options, problem.is_symbolic)
     log = open_log(problem, options, stream)
-    # Overflow in a wild trial is expected, and is caught by the tests for finite values.
+    # Overflow in a distant trial is expected, and is caught by the tests for finite values.
     with np.errstate(all="ignore"), evaluator:
         log.heading()
         if bounds:

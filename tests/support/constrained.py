@@ -9,7 +9,7 @@ from scipy import sparse
 
 from regqn.casadi.model import SymbolicModel
 from regqn_backend.methods.settings import resolve_options
-from regqn_backend.problem import Constraints, Names, Objective, Problem, SimpleRows
+from regqn_backend.problem import Constraints, Names, Objective, Problem, SimpleConstraints
 from regqn_backend.solve import solve
 
 INF = np.inf
@@ -86,7 +86,7 @@ class Nlp:
         origin = np.zeros(self.start.size)
         matrix = self.jacobian(origin).toarray()[self._simple]
         columns = np.abs(matrix).argmax(axis=1)
-        return SimpleRows(
+        return SimpleConstraints(
             self._simple, columns, matrix.sum(axis=1), self.values(origin)[self._simple]
         )
 

@@ -95,9 +95,9 @@ def random_model(seed, rows=4):
             made = model.named[index]
         pool.append(made)
     model.cost = pyo.Objective(expr=model.x[0] + sum(generator.sample(pool, 5)))
-    model.rows = pyo.ConstraintList()
+    model.general = pyo.ConstraintList()
     for _ in range(rows):
-        model.rows.add(model.x[1] + sum(generator.sample(pool, 2)) <= 1)
+        model.general.add(model.x[1] + sum(generator.sample(pool, 2)) <= 1)
     return model
 
 

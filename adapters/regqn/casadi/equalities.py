@@ -5,7 +5,7 @@ An equality is always active, so its multiplier must say so even where it is wor
 
 import numpy as np
 
-from regqn_backend.problem import Mask, Problem, SimpleRows, Vector
+from regqn_backend.problem import Mask, Problem, SimpleConstraints, Vector
 
 _MARK = -1e-100  # far below any rounding error, and far above the numbers that compute slowly
 
@@ -24,7 +24,7 @@ def mark_equalities(multipliers: Vector, is_equality: Mask, problem: Problem) ->
 
 
 def _hold_each_variable_once(
-    multipliers: Vector, is_equality: Mask, unmarked: Mask, simple: SimpleRows, size: int
+    multipliers: Vector, is_equality: Mask, unmarked: Mask, simple: SimpleConstraints, size: int
 ) -> None:
     """Two active limits on one variable, or a constant row, would make CasADi's matrix singular.
 

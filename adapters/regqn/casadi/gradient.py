@@ -1,4 +1,4 @@
-"""The gradient of one scalar, from whose sweeps the Jacobian and the Hessian both come."""
+"""The gradient of one scalar, from whose passes the Jacobian and the Hessian both come."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -13,7 +13,7 @@ from regqn_backend.problem import Indices
 
 _ENTRIES_PER_VARIABLE = 200  # a larger pattern is not even formed
 _QUADRATIC_IS_QUICK = 5000  # variables
-_SUSPECTS = 64  # rows, which one sweep examines
+_SUSPECTS = 64  # rows, which one pass examines
 _FULL_SHARE = 0.25  # of the variables, in a row that counts as full
 
 
@@ -22,7 +22,7 @@ class Gradient:
 
     def __init__(self, build: Callable[[], casadi.Function]) -> None:
         self._build = build
-        self._sweeps: dict[int, Buffers] = {}
+        self._passes: dict[int, Buffers] = {}
 
     @cached_property
     def function(self) -> casadi.Function:
@@ -32,16 +32,16 @@ class Gradient:
     def _output(self) -> int:
         return int(self.function.n_out()) - 1
 
-    def sweeps(self, count: int = 1) -> Buffers:
+    def passes(self, count: int = 1) -> Buffers:
         """For `count` evaluations in one call."""
-        if count not in self._sweeps:
+        if count not in self._passes:
             function = self.function if count == 1 else self.function.map(count)
-            self._sweeps[count] = Buffers(function, count)
-        return self._sweeps[count]
+            self._passes[count] = Buffers(function, count)
+        return self._passes[count]
 
     @cached_property
     def cost(self) -> float:
-        """The operations of a sweep, or 0 if calls hide them.
+        """The operations of one pass, or 0 if calls hide them.
 
         A vector operation costs about its length, for which the work space stands in.
         """

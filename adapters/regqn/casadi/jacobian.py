@@ -23,12 +23,12 @@ _NONZEROS_PER_LINE = 50
 _SMALL_WORK = 50_000_000
 _WORK_DONE_ONCE = 2_000_000_000  # a constant Jacobian is evaluated once a solve
 _DIRECTIONS = 100
-# What it costs to build a scalar Jacobian, in sweeps, as fitted to timings. It then runs in one.
+# What it costs to build a scalar Jacobian, in passes, as fitted to timings. It then runs in one.
 _BUILD_COST, _BUILD_COST_PER_DIRECTION = 300, 20
 _SHORT_RUN = 16  # Jacobians; a build that pays sooner is not put off
-_FEW_SWEEPS = 24
-_SWEEPS_PER_DIRECTION = 4  # beyond that, CasADi's forward mode has the better colouring
-_SWEPT_NUMBERS = 20_000_000  # in the buffers of all sweeps
+_FEW_PASSES = 24
+_PASSES_PER_DIRECTION = 4  # beyond that, CasADi's forward mode has the better colouring
+_BUFFERED_NUMBERS = 20_000_000  # in the buffers of all passes
 
 
 class SymbolicJacobian:
@@ -62,10 +62,10 @@ class SymbolicJacobian:
         return _once(jacobian) if self._constant else jacobian
 
 
-class SweptJacobian:
+class ReverseJacobian:
     """Rows that share no variable are one product Jᵀv, so nothing more is built.
 
-    Once a solve's sweeps have cost as much as a `symbolic` Jacobian would have, that takes over.
+    Once a solve's passes have cost as much as a `symbolic` Jacobian would have, that takes over.
     It derives each of the `blocks` of rows by itself.
     """
 
@@ -84,21 +84,21 @@ class SweptJacobian:
         self._places = colours[rows] * size + columns
         self._gradient, self._symbolic = gradient, cache(symbolic)
         self._constant = gradient.is_constant
-        sweeps, widths = len(self._seeds), np.bincount(rows, minlength=count)
-        directions = sum(min(sweeps, block.size, widths[block].max()) for block in blocks)
+        passes, widths = len(self._seeds), np.bincount(rows, minlength=count)
+        directions = sum(min(passes, block.size, widths[block].max()) for block in blocks)
         build = _BUILD_COST + _BUILD_COST_PER_DIRECTION * directions
-        self._patience = build / (sweeps - 1) if sweeps > 1 else math.inf
+        self._patience = build / (passes - 1) if passes > 1 else math.inf
         if self._patience < (1 if self._constant else _SHORT_RUN):
             self._patience = 0
 
     def bind(self, parameters: Vector) -> Callable[[Vector], Sparse]:
-        sweep = cache(lambda: self._gradient.sweeps(len(self._seeds)).bind(parameters))
+        one_pass = cache(lambda: self._gradient.passes(len(self._seeds)).bind(parameters))
         symbolic = cache(lambda: self._symbolic().bind(parameters))
         calls = itertools.count()
 
         def jacobian(x: Vector) -> Sparse:
             if next(calls) < self._patience:
-                values = sweep()(x, self._seeds)[0].take(self._places)
+                values = one_pass()(x, self._seeds)[0].take(self._places)
                 if all_finite(values):  # or else a seed of 0 may have spread another row's infinity
                     return Sparse(self.pattern, values)
             return Sparse(self.pattern, symbolic()(x).on(self.pattern))
@@ -126,13 +126,13 @@ def affordable_jacobian(
     support: RowSupport,
     gradient: Gradient | None,
     function_options: Mapping[str, Any],
-) -> SymbolicJacobian | SweptJacobian | None:
-    """The Jacobian of g, or None if its nonzeros or its sweeps would dwarf the model.
+) -> SymbolicJacobian | ReverseJacobian | None:
+    """The Jacobian of g, or None if its nonzeros or its passes would dwarf the model.
 
-    `values` is the function (x, p) -> g. Give the `gradient` of yᵀg if sweeps may pay.
+    `values` is the function (x, p) -> g. Give the `gradient` of yᵀg if passes may pay.
     """
     # A full row beside a full column needs n directions in either mode. Apart, the few wide rows
-    # take one reverse sweep each and the others a few forward sweeps.
+    # take one reverse pass each and the others a few forward passes.
     wide = support.most > max(_DIRECTIONS, x.numel() // 4)
     is_split = 0 < np.count_nonzero(wide) <= _DIRECTIONS and not wide.all()
     if is_split:
@@ -149,14 +149,14 @@ def affordable_jacobian(
     if gradient and (is_formed or (not wide.any() and _has_few_entries(values, support.most))):
         pattern = values.jac_sparsity(0, 0, True)
         transpose = pattern.T
-        most = max(_FEW_SWEEPS, _SWEEPS_PER_DIRECTION * int(support.most.max()))
-        most = min(most, max(_FEW_SWEEPS, _SWEPT_NUMBERS // (x.nnz() + g.numel())))
-        # No colouring needs fewer sweeps than the fullest column has entries.
+        most = max(_FEW_PASSES, _PASSES_PER_DIRECTION * int(support.most.max()))
+        most = min(most, max(_FEW_PASSES, _BUFFERED_NUMBERS // (x.nnz() + g.numel())))
+        # No colouring needs fewer passes than the fullest column has entries.
         if np.diff(pattern.colind()).max(initial=0) <= most:
             colouring = transpose.uni_coloring(pattern, most)
             if not colouring.is_null():
                 parts = [rows for rows, _ in blocks]
-                return SweptJacobian(gradient, transpose, colours_of(colouring), symbolic, parts)
+                return ReverseJacobian(gradient, transpose, colours_of(colouring), symbolic, parts)
     if all(_is_affordable(x, p, block, support.most[rows]) for rows, block in blocks):
         return symbolic()
     return None
@@ -183,9 +183,9 @@ def _is_affordable(x: Expression, p: Expression, g: Expression, most: Indices) -
     pattern = function.jac_sparsity(0, 0)
     # No colouring needs fewer directions than the fullest row or, in reverse mode, column.
     directions = min(np.diff(pattern.colind()).max(), np.diff(pattern.T.colind()).max())
-    sweep = function.n_instructions() + function.sz_w() + pattern.nnz()
+    one_pass = function.n_instructions() + function.sz_w() + pattern.nnz()
     if pattern.nnz() > _allowed_entries(function):
         return False
-    if directions <= _DIRECTIONS or directions * sweep <= _SMALL_WORK:
+    if directions <= _DIRECTIONS or directions * one_pass <= _SMALL_WORK:
         return True
-    return bool(directions * sweep <= _WORK_DONE_ONCE and casadi.is_linear(g, x))
+    return bool(directions * one_pass <= _WORK_DONE_ONCE and casadi.is_linear(g, x))

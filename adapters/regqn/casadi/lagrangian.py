@@ -10,7 +10,7 @@ from regqn_backend.problem import HessianPattern, Indices, Matrix, SecondOrder, 
 
 
 class Lagrangian:
-    """`rows` is the gradient of yᵀg, if there are rows. A linear part is never swept."""
+    """`rows` is the gradient of yᵀg, if there are rows. A linear part is never differenced."""
 
     def __init__(self, objective: Gradient, rows: Gradient | None) -> None:
         self._objective = objective
@@ -19,14 +19,14 @@ class Lagrangian:
         self._refused = 0  # the most colours that are known not to suffice
 
     def second_order(self, parameters: Vector) -> SecondOrder:
-        bound = cache(lambda part, count: part.sweeps(count).bind(parameters))
+        bound = cache(lambda part, count: part.passes(count).bind(parameters))
 
         def gradients(points: Matrix, weight: float, multipliers: Vector) -> Matrix:
             total = None
             for part in self._curved:
                 if part is not self._objective:
-                    swept = bound(part, len(points))(points, multipliers)[-1]
-                    total = swept if total is None else total + swept
+                    gradients = bound(part, len(points))(points, multipliers)[-1]
+                    total = gradients if total is None else total + gradients
                 elif weight:
                     total = weight * bound(part, len(points))(points)[-1]
             return np.zeros_like(points) if total is None else total.reshape(points.shape)

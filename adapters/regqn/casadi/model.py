@@ -8,9 +8,9 @@ import casadi
 import numpy as np
 
 from regqn.casadi.buffer import Buffers
+from regqn.casadi.constraints import SymbolicConstraints
 from regqn.casadi.gradient import Gradient
 from regqn.casadi.lagrangian import Lagrangian
-from regqn.casadi.rows import SymbolicRows
 from regqn.casadi.structure import Expression, expressions_of, gradient_in, is_arithmetic
 from regqn_backend.problem import Indices, Names, Objective, Problem, Vector
 from regqn_backend.result import Solution
@@ -32,10 +32,10 @@ class SymbolicModel:
         self._oracle, self._rows = oracle, None
         if oracle.numel_out(1):
             x, p, _, g = self._expressions
-            self._rows = SymbolicRows(x, p, g, options)
+            self._rows = SymbolicConstraints(x, p, g, options)
         function = self._objective_function(options)
         objective = Gradient(lambda: function)
-        self._objective = objective.sweeps()
+        self._objective = objective.passes()
         # Differences of an integrator's or a callback's gradient would be noise.
         self._lagrangian = None
         if is_arithmetic(oracle):

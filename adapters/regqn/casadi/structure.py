@@ -14,7 +14,7 @@ Expression: TypeAlias = Any  # casadi.SX or casadi.MX
 DIRECT_PATTERN = 4_000_000  # rows times columns: even a full pattern of this size is soon formed
 _ARITHMETIC = ("SXFunction", "MXFunction", "Map", "Switch", "Interpolant")  # in a class's name
 _DIGITS = 4
-_SWEEP = 64  # the rows or columns whose pattern CasADi finds in one pass over the model
+_PASS_WIDTH = 64  # the rows or columns whose pattern CasADi finds in one pass over the model
 
 # MX operations that are linear in all their arguments together.
 _LINEAR = {
@@ -62,7 +62,7 @@ def row_support(constraints: casadi.Function) -> RowSupport:
     """Bound the row counts of the Jacobian of (x, p) -> g, whose pattern may be too large to form.
 
     Each variable is made to depend on one seed for each digit of its index. The seeds that reach
-    a row are the digits of its variables, and they are few enough for a sweep or two.
+    a row are the digits of its variables, and they are few enough for a pass or two.
     """
     size, rows = constraints.nnz_in(0), constraints.nnz_out(0)
     if size * rows <= DIRECT_PATTERN:
@@ -94,7 +94,7 @@ def row_support(constraints: casadi.Function) -> RowSupport:
 def sampled_entries(function: casadi.Function) -> float:
     """Estimates the nonzeros in the Jacobian of (x, p) -> g from a sample of its rows."""
     rows = function.nnz_out(0)
-    sample = np.random.default_rng(0).choice(rows, min(rows, _SWEEP), replace=False)
+    sample = np.random.default_rng(0).choice(rows, min(rows, _PASS_WIDTH), replace=False)
     return float(row_counts(function, sample).mean() * rows)
 
 

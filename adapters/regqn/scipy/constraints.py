@@ -15,7 +15,7 @@ from regqn.scipy.objective import difference_scheme, given_hessian, with_argumen
 from regqn_backend.errors import InputError
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.differences import Differences, complex_step
-from regqn_backend.problem import Constraints, SimpleRows, Vector
+from regqn_backend.problem import Constraints, SimpleConstraints, Vector
 
 
 @dataclass
@@ -94,7 +94,7 @@ class ConstraintStack:
     def _jacobian(self, x: Vector) -> Any:
         return sparse.vstack([sparse.csr_array(part) for part in self._matrices(x)], format="csr")
 
-    def _simple_rows(self) -> SimpleRows | None:
+    def _simple_rows(self) -> SimpleConstraints | None:
         parts = []
         for block, end in zip(self.blocks, self._ends, strict=True):
             if block.matrix is not None:
@@ -106,7 +106,7 @@ class ConstraintStack:
         if not any(rows.size for rows, _, _ in parts):
             return None
         rows, columns, slopes = (np.concatenate(field) for field in zip(*parts, strict=True))
-        return SimpleRows(rows, columns, slopes, np.zeros(rows.size))
+        return SimpleConstraints(rows, columns, slopes, np.zeros(rows.size))
 
 
 def constraint_list(constraints: Any) -> list[Any]:

@@ -12,7 +12,7 @@ from regqn_backend.loop import Proposal
 from regqn_backend.options.declarations import Options
 
 # The next trial's length, as a share of the rejected one's. These are the usual safeguards of
-# backtracking: one wild value must not end the step, and each rejection must at least halve it.
+# backtracking: one huge value must not end the step, and each rejection must at least halve it.
 SHORTEST, UNTRIED, LONGEST = 0.1, 0.25, 0.5
 NEGLIGIBLE = 0.01  # a μ that shortens the step by less than this share is dropped
 CARRIED = 4.0  # the most μ that outlasts an accepted step, whose pair has corrected the model
@@ -55,7 +55,7 @@ class AdaptiveRegularization(RegularizationControl):
         good = self._origin.value - trial.value > self._options.good_ratio * proposal.predicted
         if good or self._decrease.is_rounding(trial):
             self.parameter *= self._options.mu_decrease
-            if self.parameter < NEGLIGIBLE * self._step.stiffness():
+            if self.parameter < NEGLIGIBLE * self._step.curvature():
                 self.parameter = 0.0
 
     def _tighten(self, trial: Point | None, proposal: Proposal | None) -> None:
@@ -63,7 +63,7 @@ class AdaptiveRegularization(RegularizationControl):
         if trial and proposal:
             share = _parabola_minimum(trial.value - self._origin.value, proposal.slope)
         # At least doubles μ, as the convergence proof needs.
-        self.parameter += (1 / share - 1) * max(self._step.stiffness(), self.parameter)
+        self.parameter += (1 / share - 1) * max(self._step.curvature(), self.parameter)
         self._rejections += 1
         if self._rejections >= self._allowance:
             self._abandon_model()

@@ -9,13 +9,13 @@ from regqn_backend.evaluation.point import Point
 from regqn_backend.linear.sparse import Sparse
 from regqn_backend.problem import Vector
 
-# Costs are in operations of a model's sweep. These were fitted to timings of each part.
+# Costs are in operations of a model's pass. These were fitted to timings of each part.
 CALLS = 20_000  # the Python of one iteration, or of one factorization
 PER_VARIABLE = 10  # an iteration's passes over the pairs
 PER_ENTRY = 10  # of the Hessian, for gathering it and handing it to the factors
 PER_ELIMINATION = 0.2  # a multiplication inside the factorization
 PER_FACTOR_ENTRY = 1.0  # an iteration's two solves: for the step, and to judge the metric
-SEARCH_SWEEPS, SEARCH_PER_VARIABLE = 30, 4000  # to find, colour and analyse a pattern
+SEARCH_PASSES, SEARCH_PER_VARIABLE = 30, 4000  # to find, colour and analyse a pattern
 
 # Iterations before the first measurement
 FIRST_WITH_MATRIX = 0  # it needs no preparation
@@ -23,7 +23,7 @@ FIRST_WITH_PATTERN = 10  # colouring and analysing a given pattern take about as
 FIRST_WITH_EXPRESSIONS = 40  # the least that the search for a pattern costs
 
 FEW_COLOURS = 32  # enough for a mesh. More are allowed as the iterations come to outweigh them,
-SWEPT_NUMBERS = 2**22  # while the points of a measurement stay this small
+BUFFERED_NUMBERS = 2**22  # while the points of a measurement stay this small
 
 
 class KnownGauge:
@@ -44,21 +44,21 @@ class KnownGauge:
         self._latest: SparseHessian | None = None
 
     def wait(self, point: Point, sizes: Callable[[], Vector], iterations: int) -> float:
-        hessian, size, sweep = self._hessian, self._size, self._hessian.told.sweep_cost()
-        iteration = CALLS + PER_VARIABLE * size + sweep
-        if sweep and not hessian.is_ready:
-            search = SEARCH_SWEEPS * sweep + SEARCH_PER_VARIABLE * size
+        hessian, size, one_pass = self._hessian, self._size, self._hessian.told.gradient_cost()
+        iteration = CALLS + PER_VARIABLE * size + one_pass
+        if one_pass and not hessian.is_ready:
+            search = SEARCH_PASSES * one_pass + SEARCH_PER_VARIABLE * size
             self.first_wait = max(self.first_wait, int(search / iteration))
             if iterations < self.first_wait:
                 return math.inf
         # Powers of two, as each new limit takes a new attempt at a colouring.
-        colours = min(1 << iterations.bit_length(), SWEPT_NUMBERS // size)
+        colours = min(1 << iterations.bit_length(), BUFFERED_NUMBERS // size)
         # Without a pattern each variable takes a colour, where a guessed band may take three.
         hessian.prepare(max(FEW_COLOURS, colours if hessian.told.pattern else 0))
         if hessian.meter is not None:
-            pattern, sweeps = hessian.meter.pattern, hessian.meter.sweeps
+            pattern, passes = hessian.meter.pattern, hessian.meter.evaluations
         elif hessian.is_ready and (upper := hessian.latest or self._at(point, sizes)):
-            pattern, sweeps = upper.pattern, 1
+            pattern, passes = upper.pattern, 1
         else:
             return math.inf
         if (analysis := hessian.analysis(pattern)) is None:
@@ -69,8 +69,8 @@ class KnownGauge:
         factorization = CALLS + PER_ENTRY * pattern.rows.size + PER_ELIMINATION * work
         self.factor_cost = factorization / (iteration + solves)
         # A black box may be dear, so each of its gradients counts as a whole iteration.
-        sweeping = sweeps * (sweep / iteration if sweep else 1.0)
-        return sweeping + self.factor_cost
+        measuring = passes * (one_pass / iteration if one_pass else 1.0)
+        return measuring + self.factor_cost
 
     def measure(self, point: Point, sizes: Callable[[], Vector]) -> SparseHessian | None:
         upper = self._at(point, sizes)

@@ -15,7 +15,7 @@ from regqn_backend.steps.active_set import project_proposal
 REACH = 0.5  # of a variable's size: a first trial that is no longer tends to stay in the basin
 MIN_SPREAD = 1.5  # of log|x|, below which the start tells nothing of units
 MAX_SPREAD_LEFT = 0.7  # of log|g|'s spread; units that leave more of it may fit by chance
-MAX_UNIT = 1e12  # relative to the geometric mean; an entry further off is dust, not a unit
+MAX_UNIT = 1e12  # relative to the geometric mean; an entry further off is a rounded 0, not a unit
 
 
 class OpeningStep(Step):

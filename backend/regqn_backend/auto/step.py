@@ -128,11 +128,11 @@ class MetricStep(Step):
     def _squared_metric_norm(self) -> float:
         return self._gamma * dot(self._step, self._selection.metric.times(self._step))
 
-    def stiffness(self) -> float:
+    def curvature(self) -> float:
         """The curvature of the last trial's model along its step, in the units of μ."""
         squared_norm = self._metric_norm or self._squared_metric_norm()
-        stiffness = -self._slope / squared_norm if squared_norm > 0 else 1.0
-        return stiffness if 0 < stiffness < math.inf else 1.0
+        curvature = -self._slope / squared_norm if squared_norm > 0 else 1.0
+        return curvature if 0 < curvature < math.inf else 1.0
 
     def restart(self) -> None:
         """Falls back on the plain gradient, with a first trial as long as x is large."""

@@ -1,1 +1,1 @@
-"""General constraints: rows that are bounds, and an augmented Lagrangian for the rest."""
+"""General constraints: constraints that are bounds, and an augmented Lagrangian for the rest."""

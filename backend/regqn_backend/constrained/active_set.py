@@ -10,7 +10,7 @@ from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.standard_form.kkt import HUGE, KktSystem
 from regqn_backend.linear.vectors import all_finite, norm
 from regqn_backend.problem import Mask, Vector
-from regqn_backend.run.iterate import Stride
+from regqn_backend.run.iterate import LastStep
 
 MAX_GUESSES = 8  # of the active set in one step, each a factorization
 SLACK = 1e-13  # scaled; without it, rounding makes a degenerate bound flip for ever
@@ -47,8 +47,8 @@ def active_set_steps(
         sample = form.model.evaluate(form.user_x(answer.z))
         if not sample.is_usable():
             return
-        stride = Stride(norm(sample.x - current.x), 0.0)
-        trial = context.judge.assess(sample, form.user_multipliers(answer.multipliers), stride)
+        last_step = LastStep(norm(sample.x - current.x), 0.0)
+        trial = context.judge.assess(sample, form.user_multipliers(answer.multipliers), last_step)
         if not (reached := trial.error_in(context.scales)) < allowance * error:
             return
         trial.sides, trial.is_on_bounds = answer.sides.view, True

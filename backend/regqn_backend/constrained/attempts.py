@@ -147,7 +147,7 @@ class Attempts:
 
     def _as_published(self, start: Candidate, closeness: float) -> Attempt:
         form = self._context.system.form
-        has_barrier = bool(form.slack_rows.size) or self._context.model.box.bounded
+        has_barrier = bool(form.slack_constraints.size) or self._context.model.box.bounded
         if start.estimates.any() or (self._is_adaptive and has_barrier):
             self._context.hessians.forget()
             return (yield from self._method(Settings(False, closeness)).minimize(start.sample))
@@ -201,7 +201,7 @@ class Attempts:
         return self._least_squares_evidence(point)
 
     def _least_squares_evidence(self, point: Candidate) -> Infeasibility | None:
-        weights = self.multiplier_method.scales.rows**-2
+        weights = self.multiplier_method.scales.constraints**-2
         multipliers = least_squares_multipliers(self._context, point, weights)
         return certify_infeasible(self._context, point, multipliers)
 
@@ -227,7 +227,7 @@ class Attempts:
     def _has_reached(self, point: Candidate) -> bool:
         context = self._context
         scales = measure_scales(context.model, point.sample, context.scales.units)
-        is_credible = not (point.rows and np.any(point.rows.rounding()))
+        is_credible = not (point.constraints and np.any(point.constraints.rounding()))
         return is_credible and point.error_in(scales) <= REACHED
 
     def _best(self) -> Candidate:

@@ -58,7 +58,7 @@ class Context:
     def constraint_hessians(self, form: StandardForm) -> Hessians:
         """Of yᵀg alone."""
         scales = self.scales
-        unit = Scales(scales.units, scales.variables, scales.rows, 1 / form.objective_scale)
+        unit = Scales(scales.units, scales.variables, scales.constraints, 1 / form.objective_scale)
         return self.hessians.without_objective(self.options, unit)
 
     def is_feasible(self, point: Candidate) -> bool:

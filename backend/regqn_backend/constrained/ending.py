@@ -12,7 +12,7 @@ from regqn_backend.constrained.context import Context
 from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.square import Damping, is_square, newton_steps
 from regqn_backend.linear.vectors import largest, norm
-from regqn_backend.run.iterate import Stride
+from regqn_backend.run.iterate import LastStep
 
 MAX_FINAL_STEPS = 4
 EXACT = 1e-10  # a scaled error that no step needs to lower
@@ -73,7 +73,7 @@ def _snap(context: Context, point: Candidate) -> Candidate | None:
     distance = norm(x - point.x)
     if not (distance and (sample := context.model.evaluate(x)).is_usable()):
         return None
-    snapped = context.judge.assess(sample, point.estimates, Stride(distance, 0.0))
+    snapped = context.judge.assess(sample, point.estimates, LastStep(distance, 0.0))
     snapped.sides, snapped.is_on_bounds = point.sides, True
     return snapped
 
@@ -81,7 +81,7 @@ def _snap(context: Context, point: Candidate) -> Candidate | None:
 def _has_large_multipliers(context: Context, point: Candidate) -> bool:
     scales = context.scales
     own = max(scales.objective, largest(point.objective.gradient * scales.variables))
-    return largest(point.multipliers * scales.rows) > ORDINARY * own
+    return largest(point.multipliers * scales.constraints) > ORDINARY * own
 
 
 def _with_least_multipliers(context: Context, point: Candidate) -> Iterator[Candidate]:
@@ -93,7 +93,7 @@ def _with_least_multipliers(context: Context, point: Candidate) -> Iterator[Cand
     )
     if (
         steps
-        and largest(steps[-1].multipliers * scales.rows)
-        < largest(point.multipliers * scales.rows) / 2
+        and largest(steps[-1].multipliers * scales.constraints)
+        < largest(point.multipliers * scales.constraints) / 2
     ):
         yield steps[-1]

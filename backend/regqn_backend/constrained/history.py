@@ -4,7 +4,7 @@ from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.standard_form.sizes import Scales
 from regqn_backend.linear.vectors import largest
 
-NEAR = 1e6  # times the start's size; further out, rounding can make a row seem to hold
+NEAR = 1e6  # times the start's size; further out, rounding can make a constraint seem to hold
 SLIGHT = 1e-9  # a scaled violation that is not worth giving up a better objective for
 CLOSE = 1e-6  # of the objective's scale: a difference that the optimality conditions outrank
 BATCH = 2**14  # numbers. Most runs succeed and need no ranking, so small ones put it off.

@@ -10,29 +10,31 @@ import numpy as np
 
 from regqn_backend.constrained.standard_form.hessians import Hessians
 from regqn_backend.constrained.standard_form.model import LagrangianOracle, Model, Sample
-from regqn_backend.constrained.standard_form.sizes import Scales, row_slopes
+from regqn_backend.constrained.standard_form.sizes import Scales, constraint_slopes
 from regqn_backend.errors import StopSolve
 from regqn_backend.linear.vectors import EPSILON, all_finite, dot, largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
 from regqn_backend.result import Solution
 from regqn_backend.run.gradient_terms import GradientTerms
-from regqn_backend.run.iterate import Iterate, Rows, Stride
+from regqn_backend.run.iterate import ConstraintState, Iterate, LastStep
 from regqn_backend.run.stopping import STRICT
 
 CREDIBLE_TERMS, CREDIBLE_GROWTH = 2e9, 1e6  # their rounding is 5e-5, or 2e-8 of the first terms
 CREDIBLE_FORCES = 1e8  # times the objective's gradient, of which their rounding is then 2e-6
-DUST = 1e-8  # times the relative tolerance, this is a few units of rounding
+ROUNDED_SIZE = 1e-8  # times the relative tolerance, this is a few units of rounding
 NO_SIZE = 1e-12  # the regularization alone moves a variable this far
-ROUNDED_GAP = 1e-13  # of a row's scale: so near its limit, it is active whatever the tolerances
+ROUNDED_GAP = (
+    1e-13  # of a constraint's scale: so near its bound, it is active whatever the tolerances
+)
 
 
 @dataclass(slots=True, kw_only=True)
 class Candidate(Iterate):
     sample: Sample
-    multipliers: Vector  # exactly 0 for a row that is not active at a feasible point
+    multipliers: Vector  # exactly 0 for a constraint that is not active at a feasible point
     estimates: Vector  # the multipliers as the method has them
-    gaps: Vector  # from the limit that a row's multiplier acts on, or 0
+    gaps: Vector  # from the bound that a constraint's multiplier acts on, or 0
     projected: Vector  # the gradient, cut to the room that the bounds leave
     sides: Callable[[], Vector] | None = None  # the method's guess at the active set
     is_on_bounds: bool = False  # what that guess holds active lies on its bound
@@ -40,13 +42,13 @@ class Candidate(Iterate):
 
     def error_in(self, scales: Scales) -> float:
         """All three conditions in one number without units."""
-        rows = np.maximum(self.gaps, self.sample.violations) / scales.rows
+        rows = np.maximum(self.gaps, self.sample.violations) / scales.constraints
         return max(largest(self.projected * scales.variables) / scales.objective, largest(rows))
 
     def excess_over(self, other: "Candidate", scales: Scales) -> float:
         """How much higher an exact penalty function is here than there."""
         prices = 2 * np.maximum(np.abs(self.multipliers), np.abs(other.multipliers))
-        prices += scales.objective / scales.rows
+        prices += scales.objective / scales.constraints
         ours, theirs = self.sample, other.sample
         change = ours.objective.value - theirs.objective.value
         return change + dot(prices, ours.violations - theirs.violations)
@@ -58,12 +60,14 @@ class Judge:
         self._model = model
         self._options = options
         self._hessians = hessians
-        self._nearness = max(options.tol, options.constr_viol_tol)  # of an active row to its limit
+        self._nearness = max(
+            options.tol, options.constr_viol_tol
+        )  # of an active constraint to its bound
         self._inequalities = model.lower < model.upper
         self._has_inequalities = bool(self._inequalities.any())
-        self._no_gaps = np.zeros(model.rows.size)
-        self._limit_sizes = np.minimum(np.abs(model.lower), np.abs(model.upper))
-        nearness = self._nearness + ROUNDED_GAP * self._limit_sizes
+        self._no_gaps = np.zeros(model.general.size)
+        self._bound_sizes = np.minimum(np.abs(model.lower), np.abs(model.upper))
+        nearness = self._nearness + ROUNDED_GAP * self._bound_sizes
         self._idle_gaps = np.where(self._inequalities, nearness, np.inf)
         self._lagrangian = LagrangianOracle(model, self._no_gaps)
         self._probes = GradientTerms(self._lagrangian, model.box)
@@ -72,7 +76,7 @@ class Judge:
         self,
         sample: Sample,
         estimates: Vector,
-        stride: Stride | None = None,
+        last_step: LastStep | None = None,
         gradient: Vector | None = None,
     ) -> Candidate:
         """`gradient` is the Lagrangian's at these estimates, if it is known."""
@@ -90,7 +94,7 @@ class Judge:
             if np.count_nonzero(idle) and np.count_nonzero(estimates[idle]):
                 multipliers, gradient = estimates * ~idle, None
             gaps[(multipliers * self._inequalities == 0) | (gaps < 0)] = 0
-        return self._candidate(sample, multipliers, estimates, gaps, gradient, violation, stride)
+        return self._candidate(sample, multipliers, estimates, gaps, gradient, violation, last_step)
 
     def _candidate(
         self,
@@ -100,18 +104,18 @@ class Judge:
         gaps: Vector,
         gradient: Vector | None,
         violation: float,
-        stride: Stride | None,
+        last_step: LastStep | None,
     ) -> Candidate:
         model = self._model
         if gradient is None:
             gradient = sample.lagrangian_gradient(multipliers)
         projected = model.box.projected_gradient(sample.x, gradient)
-        rows = Rows(
+        rows = ConstraintState(
             sample.violations,
             gaps,
             multipliers,
-            partial(self._row_terms, sample),
-            partial(row_slopes, model, sample),
+            partial(self._constraint_terms, sample),
+            partial(constraint_slopes, model, sample),
             partial(self._hidden_gradient, sample, multipliers),
         )
         return Candidate(
@@ -119,7 +123,7 @@ class Judge:
             gradient,
             largest(projected) if all_finite(gradient) else math.inf,
             partial(self._gradient_terms, sample, multipliers),
-            stride,
+            last_step,
             violation,
             rows,
             model.is_differenced,
@@ -142,18 +146,18 @@ class Judge:
         interior.is_interior, interior.is_convex = True, point.is_convex
         return interior
 
-    def assess_bare(self, sample: Sample, stride: Stride | None = None) -> Candidate:
+    def assess_bare(self, sample: Sample, last_step: LastStep | None = None) -> Candidate:
         """For a point that comes with no multipliers."""
-        return self.assess(sample, self._no_gaps, stride, sample.objective.gradient)
+        return self.assess(sample, self._no_gaps, last_step, sample.objective.gradient)
 
-    def _row_terms(self, sample: Sample, sizes: Vector) -> Vector:
+    def _constraint_terms(self, sample: Sample, sizes: Vector) -> Vector:
         """Far enough out, rounding would excuse any violation. So the start limits the terms."""
         terms = self._terms_at(sample, sizes)
         if self._model.has_jacobian and (sample.violations > STRICT.relative * terms).any():
             # A run that has never left 0 has no larger terms, and its first guess of a size was 1.
             is_at_zero = not self._start.x.any() and largest(sizes) < NO_SIZE
-            dust = DUST if is_at_zero else _dust(sample, terms)
-            terms = self._terms_at(sample, np.maximum(sizes, dust))
+            least = ROUNDED_SIZE if is_at_zero else _least_sizes(sample, terms)
+            terms = self._terms_at(sample, np.maximum(sizes, least))
         if largest(terms) <= CREDIBLE_TERMS:
             return terms
         start = self._start
@@ -162,16 +166,16 @@ class Judge:
 
     def _terms_at(self, sample: Sample, sizes: Vector) -> Vector:
         if self._model.has_jacobian:
-            return sample.jacobian.magnitudes().times(sizes) + self._limit_sizes
+            return sample.jacobian.magnitudes().times(sizes) + self._bound_sizes
         with suppress(StopSolve):  # a run that a limit has ended is judged too
-            return row_slopes(self._model, sample, sizes) + self._limit_sizes
-        return self._limit_sizes
+            return constraint_slopes(self._model, sample, sizes) + self._bound_sizes
+        return self._bound_sizes
 
     def _gradient_terms(
         self, sample: Sample, multipliers: Vector, sizes: Vector, enough: Vector
     ) -> Vector:
         own, forces = np.abs(sample.objective.gradient), self._forces(sample, multipliers)
-        # Multipliers that have run wild would excuse any gradient as their rounding.
+        # Multipliers that have diverged would excuse any gradient as their rounding.
         credible, claimed = CREDIBLE_FORCES * dot(own, sizes), dot(forces, sizes)
         if claimed > credible:
             multipliers, forces = credible / claimed * multipliers, credible / claimed * forces
@@ -220,12 +224,12 @@ class Judge:
         )
 
 
-def _dust(sample: Sample, terms: Vector) -> Vector:
-    """A size for each variable that the rounding of its rows' larger terms leaves it, even at 0."""
+def _least_sizes(sample: Sample, terms: Vector) -> Vector:
+    """The size that rounding in its constraints' larger terms leaves each variable, even at 0."""
     pattern, slopes = sample.jacobian.pattern, np.abs(sample.jacobian.values)
     matching = np.zeros(sample.x.size)
     np.maximum.at(matching, pattern.columns, np.where(slopes > 0, terms[pattern.rows] / slopes, 0))
-    return DUST * np.minimum(matching, 1.0)
+    return ROUNDED_SIZE * np.minimum(matching, 1.0)
 
 
 def bare_solution(sample: Sample) -> Solution:

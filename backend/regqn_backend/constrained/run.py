@@ -1,4 +1,4 @@
-"""A run on a problem with rows: solves what is left once the simple rows are bounds."""
+"""A run on a problem with constraints: solves what is left once the simple ones are bounds."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from regqn_backend.constrained.search import run_constrained
 from regqn_backend.constrained.standard_form.model import Model
 from regqn_backend.constrained.standard_form.simple_constraints import (
     MAX_NAMED,
-    RowBounds,
+    ConstraintSplit,
     violations,
 )
 from regqn_backend.errors import StopSolve
@@ -34,7 +34,7 @@ class ReducedRun:
         self,
         problem: Problem,
         options: Options,
-        bounds: RowBounds,
+        bounds: ConstraintSplit,
         evaluator: Evaluator,
         log: Log,
         callback: Callback | None,
@@ -55,7 +55,7 @@ class ReducedRun:
             detail, conflicts = contradiction
             solution = self._restore(self._start())
             return Outcome(Status.INFEASIBLE, detail, solution, conflicts=conflicts)
-        if model.rows.size:
+        if model.general.size:
             outcome = run_constrained(problem, options, self._bounds, model, monitor, warm_start)
         else:
             outcome = run_bounded(problem, options, model.box, model.evaluator, monitor, warm_start)
@@ -63,17 +63,17 @@ class ReducedRun:
         if outcome.solution.violation <= self._tolerance or outcome.status is Status.UNBOUNDED:
             return outcome
         if outcome.status is Status.SOLVED:
-            if not self._misses_simple_row(outcome.solution):
+            if not self._misses_simple_constraint(outcome.solution):
                 return outcome
             outcome.status, outcome.feasible = Status.STALLED, False
-        outcome.detail = f"{outcome.detail} {self._worst_rows(outcome.solution)}".strip()
+        outcome.detail = f"{outcome.detail} {self._worst_constraints(outcome.solution)}".strip()
         return outcome
 
-    def _misses_simple_row(self, solution: Solution) -> bool:
+    def _misses_simple_constraint(self, solution: Solution) -> bool:
         """No float meets one with a huge slope. Only a tolerance that the user gave can mind."""
         constraints = self._bounds.constraints
         amounts = violations(solution.constraint_values, constraints.lower, constraints.upper)
-        amounts[self._model.rows] = 0
+        amounts[self._model.general] = 0
         return "constr_viol_tol" in self._options.given and amounts.max() > self._tolerance
 
     def _start(self) -> Solution:
@@ -85,7 +85,7 @@ class ReducedRun:
             x, point.value, gradient, np.zeros_like(x), math.nan, constraint_multipliers=multipliers
         )
 
-    def _worst_rows(self, solution: Solution) -> str:
+    def _worst_constraints(self, solution: Solution) -> str:
         constraints, name = self._bounds.constraints, self._problem.names.constraint
         amounts = violations(solution.constraint_values, constraints.lower, constraints.upper)
         rows = np.flatnonzero(amounts > self._tolerance)
@@ -95,9 +95,9 @@ class ReducedRun:
         return f"Violated: {listed}{others}."
 
 
-def _restore(bounds: RowBounds, model: Model, solution: Solution) -> Solution:
+def _restore(bounds: ConstraintSplit, model: Model, solution: Solution) -> Solution:
     if not (bounds.covers_all or solution.constraint_values.size):
-        # Free rows, which no run has needed.
+        # Free constraints, which no run has needed.
         values = np.full(bounds.constraints.lower.size, math.nan)
         with suppress(StopSolve):
             values = model.all_values(solution.x)

@@ -24,7 +24,7 @@ from regqn_backend.constrained.optimality import Candidate, bare_solution
 from regqn_backend.constrained.standard_form.hessians import Hessians
 from regqn_backend.constrained.standard_form.kkt import TooLarge
 from regqn_backend.constrained.standard_form.model import LagrangianOracle, Model, Sample
-from regqn_backend.constrained.standard_form.simple_constraints import RowBounds
+from regqn_backend.constrained.standard_form.simple_constraints import ConstraintSplit
 from regqn_backend.constrained.standard_form.sizes import beside
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.noise import measure_noise
@@ -51,7 +51,7 @@ UNSUSPICIOUS = 1e-7  # wrong derivatives would not have brought the scaled error
 def run_constrained(
     problem: Problem,
     options: Options,
-    bounds: RowBounds,
+    bounds: ConstraintSplit,
     model: Model,
     monitor: Monitor,
     warm_start: WarmStart | None,
@@ -150,8 +150,8 @@ class ConstrainedSearch:
             if near_misses > MAX_NEAR_MISSES and self.test.holds(candidate, EXHAUSTED):
                 self._history.restart(candidate)
                 break
-            if differences and candidate.violation <= tolerance and candidate.stride:
-                length = candidate.stride.length
+            if differences and candidate.violation <= tolerance and candidate.last_step:
+                length = candidate.last_step.length
                 if differences.are_outgrown(candidate.x, length, candidate.optimality):
                     return
         self._is_exhausted = True
@@ -232,7 +232,7 @@ class ConstrainedSearch:
         else:
             oracle, sizes = LagrangianOracle(model, multipliers), self.test.sizes.at(point.x)
             noise, deviations = measure_noise(oracle, oracle.at(point.sample), sizes, model.box)
-            point = replace(point, error=ERROR_BAND * deviations, noise=noise, stride=None)
+            point = replace(point, error=ERROR_BAND * deviations, noise=noise, last_step=None)
         self._history.restart(point)
         return point
 

@@ -16,7 +16,7 @@ from regqn_backend.linear.routines import lapack
 from regqn_backend.linear.symmetric import ALWAYS_AFFORDABLE, ALWAYS_DENSE
 from regqn_backend.linear.vectors import TINY, all_finite, largest, norm
 from regqn_backend.problem import Vector
-from regqn_backend.run.iterate import Stride
+from regqn_backend.run.iterate import LastStep
 from regqn_backend.run.stopping import STRICT
 
 SHORTEST = 1e-5  # a step that must be cut further shows a fold or a singularity on the way
@@ -47,7 +47,7 @@ class SquareFactors:
     def __init__(self, context: Context, sample: Sample) -> None:
         model, sizes = context.model, context.scales.sizes(sample.x)
         self.sample, self._targets = sample, model.lower
-        pattern, order = sample.jacobian.pattern, model.rows.size
+        pattern, order = sample.jacobian.pattern, model.general.size
         self._free = ~model.fixed
         kept = self._free[pattern.columns]
         entries = sample.jacobian.values * sizes[pattern.columns] * kept
@@ -93,7 +93,7 @@ class SquareFactors:
         return step if all_finite(step) else None
 
     def step_within(self, box: Box, step: Vector, tolerance: float) -> Vector:
-        """For a root just outside the bounds: the step that stays inside with the least residual."""
+        """For a root just outside the bounds: the step inside them with the least residual."""
         reached = self.sample.x + step
         excess = (box.project(reached.copy()) - reached)[self._free]
         held = np.flatnonzero(excess)
@@ -142,11 +142,11 @@ def newton_steps(context: Context, start: Sample, damping: Damping) -> Iterator[
         ) is None:
             return
         sample, length = found
-        current, stride = (
+        current, last_step = (
             SquareFactors(context, sample),
-            Stride(norm(sample.x - origin.x), 0.0, length),
+            LastStep(norm(sample.x - origin.x), 0.0, length),
         )
-        candidate = context.judge.assess(sample, current.multipliers(), stride)
+        candidate = context.judge.assess(sample, current.multipliers(), last_step)
         candidate.is_on_bounds, candidate.is_convex = True, current.has_full_rank
         yield candidate
         short_steps += length <= SHORT
@@ -188,10 +188,10 @@ def _damped(
 
 def _residual_norm(context: Context, sample: Sample) -> float:
     """The constraints' own units count, unless they are far from their sizes or the user's."""
-    model, sizes = context.model, context.scales.rows
+    model, sizes = context.model, context.scales.constraints
     units = np.maximum(sizes / LARGEST_TERMS, np.minimum(sizes, 1.0))
     if model.scaling is not None:
-        units = np.where(np.isnan(model.scaling.rows[model.rows]), units, sizes)
+        units = np.where(np.isnan(model.scaling.constraints[model.general]), units, sizes)
     return norm(sample.violations / units)
 
 

@@ -54,7 +54,7 @@ class DampedBfgs:
         measured, modelled = dot(step, change), dot(step, image)
         stored = change
         if measured <= 0 or (measured < DAMPING * modelled and self.gamma):
-            # Without curvature, y's part across the step would make B stiffer each time.
+            # Without curvature, y's part across the step would make B larger each time.
             stored = change.copy() if measured > 0 else np.zeros_like(change)
             damp(step, stored, image, modelled)
         if self._store(step, stored):

@@ -1,4 +1,4 @@
-"""The Hessian that a model makes known: as a matrix, by products, or by sweeps over its pattern."""
+"""The Hessian that a model makes known: as a matrix, by products, or by gradient differences."""
 
 from collections.abc import Callable
 from typing import Any
@@ -45,7 +45,7 @@ class KnownHessian:
 
     @property
     def needs_meter(self) -> bool:
-        """Whether sweeps are the way to it, if there is one."""
+        """Whether gradient evaluations are the way to it, if there is one."""
         return not self.has_matrix and (self._may_difference or self.told.product is not None)
 
     def meter(self, most_colours: int) -> HessianMeter | None:

@@ -22,9 +22,9 @@ class HessianMeter:
         rows, columns, colours = coloured.rows, coloured.columns, coloured.colours
         size = colours.size
         self.pattern = Pattern(rows, columns, (size, size))
-        self.sweeps = int(colours.max()) + 2 if rows.size else 0  # the first is at x itself
+        self.evaluations = int(colours.max()) + 2 if rows.size else 0  # the first is at x itself
         self._moved = (colours + 1) * size + np.arange(size)
-        # Entry (i, j) shows in row i of j's sweep, if i has no other neighbour of that colour.
+        # Entry (i, j) shows in row i of j's difference, if i has no other neighbour of that colour.
         direct, mirrored = colours[columns] * size + rows, colours[rows] * size + columns
         places = np.concatenate([direct, mirrored[rows != columns]])
         is_alone = np.bincount(places)[direct] == 1
@@ -38,13 +38,13 @@ class HessianMeter:
 
         `gradients` takes one point a row, of which the first is x.
         """
-        if not self.sweeps:
+        if not self.evaluations:
             return Sparse(self.pattern, np.empty(0))
-        points = np.empty((self.sweeps, x.size))
+        points = np.empty((self.evaluations, x.size))
         points[:] = x
         moved = points.reshape(-1)[self._moved] = x + moves
-        swept = gradients(points)
-        changes = (swept[1:] - swept[0]).reshape(-1)
+        batch = gradients(points)
+        changes = (batch[1:] - batch[0]).reshape(-1)
         values = changes.take(self._places) / (moved - x).take(self._movers)
         if not all_finite(values):
             stays = moved == x

@@ -41,8 +41,8 @@ class ObjectiveHessian:
     @property
     def is_obtainable(self) -> bool:
         told = self.told
-        has_sweeps = self._known.needs_meter and bool(told.pattern or told.product)
-        return has_sweeps or self._known.has_matrix
+        has_differences = self._known.needs_meter and bool(told.pattern or told.product)
+        return has_differences or self._known.has_matrix
 
     @property
     def is_ready(self) -> bool:
@@ -79,8 +79,8 @@ class ObjectiveHessian:
         return self._call(self.told.product, x.copy(), 1.0, self._multipliers.copy(), vector)
 
     def _gradients(self, point: Point, points: Matrix) -> Matrix:
-        if (swept := self._known.gradients(points, 1.0, self._multipliers.copy())) is not None:
-            return swept
+        if (batch := self._known.gradients(points, 1.0, self._multipliers.copy())) is not None:
+            return batch
         probes = [point, *(self._evaluator.evaluate(x.copy()) for x in points[1:])]
         unknown = np.full_like(point.x, np.nan)
         return np.array([probe.gradient if probe.is_usable() else unknown for probe in probes])

@@ -97,7 +97,7 @@ class Options:
         "[0, inf)",
         "Success needs every entry of the projected gradient of the Lagrangian to be at most"
         " this, in the model's units. Left unset, each must also be small beside its own terms,"
-        " and the limit yields to rounding and noise.",
+        " and the tolerance yields to rounding and noise.",
     )
     constr_viol_tol: float = _option(
         1e-8,
@@ -106,16 +106,23 @@ class Options:
         " adapts as tol does.",
     )
     dual_inf_tol: float = _option(
-        math.inf, "[0, inf]", "A further, absolute limit on the gradient of the Lagrangian."
+        math.inf,
+        "[0, inf]",
+        "A further, absolute tolerance on the gradient of the Lagrangian. Beside a scaled tol, its"
+        " default is 1.",
     )
     compl_inf_tol: float = _option(
-        math.inf, "[0, inf]", "A further, absolute limit on each multiplier times its gap."
+        math.inf,
+        "[0, inf]",
+        "A further, absolute tolerance on complementarity: each multiplier times the distance to"
+        " its bound. Beside a scaled tol, its default is 1e-4.",
     )
     tol_is_scaled: bool = _option(False, "", "Apply tol to the scaled problem, as Ipopt does.")
     nlp_scaling_method: str = _option(
         "gradient-based",
         "none, user-scaling, gradient-based, equilibration-based",
-        "The scaling under which a scaled tol and acceptable_tol apply.",
+        "The scaling of the interior-point method, and of a scaled tol and acceptable_tol. It is"
+        " gradient-based, unless this is none, or user-scaling with no factors.",
     )
     nlp_scaling_max_gradient: float = _option(
         100.0, "(0, inf)", "That scaling cuts each gradient at the start down to this."
@@ -136,7 +143,7 @@ class Options:
         1e10, "(0, inf]", "The largest gradient of the Lagrangian at an acceptable iterate."
     )
     acceptable_compl_inf_tol: float = _option(
-        1e-2, "(0, inf]", "The largest multiplier times its gap at an acceptable iterate."
+        1e-2, "(0, inf]", "The largest complementarity at an acceptable iterate."
     )
     acceptable_obj_change_tol: float = _option(
         1e20, "[0, inf]", "The largest relative change of the objective at an acceptable iterate."
@@ -161,8 +168,8 @@ class Options:
         10,
         "[1, 1000]",
         "The number of stored curvature pairs, or of vectors for a subspace method. Left unset,"
-        " auto keeps more than its default below 1,000 variables, up to 40. The full Broyden"
-        " methods use memory_limit instead.",
+        " auto keeps up to 40 on small problems. The full Broyden methods use memory_limit"
+        " instead.",
     )
     nonmonotone: int = _option(
         8,
@@ -186,10 +193,16 @@ class Options:
     )
     mu_init: float = _option(0.1, "(0, inf)", "The first barrier parameter.")
     mu_strategy: str = _option(
-        "adaptive", "monotone, adaptive", "How the barrier parameter is updated."
+        "adaptive",
+        "monotone, adaptive",
+        "The update of the barrier parameter. The adaptive one starts as the monotone one, and"
+        " falls back on it.",
     )
     bound_push: float = _option(
-        0.01, "(0, inf)", "The interior-point method starts this far inside a bound, relatively."
+        0.01,
+        "(0, inf)",
+        "The interior-point method starts this far inside a bound, times the bound's magnitude if"
+        " that is above 1.",
     )
     bound_frac: float = _option(
         0.01, "(0, 0.5]", "The most that bound_push moves a start, as a share of its range."
@@ -208,7 +221,7 @@ class Options:
         1e-4, "[0, 1)", "A step is tried only if its predicted decrease exceeds this times ‖g‖‖d‖."
     )
     min_curvature: float = _parameter(
-        1e-8, "[0, inf)", "The threshold of the cautious update: a pair needs this much curvature."
+        1e-8, "[0, inf)", "The cautious update stores a curvature pair only above this threshold."
     )
     probes: bool = _parameter(
         True,

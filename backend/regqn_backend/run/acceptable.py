@@ -106,8 +106,10 @@ class AcceptableLevel(Generic[AnyIterate]):
         options, scaling = self._options, self._scaling
         assert scaling is not None
         violation = point.violation / options.acceptable_constr_viol_tol
-        if point.rows:
-            scaled = largest(point.rows.violations * scaling.rows) / options.acceptable_tol
+        if point.constraints:
+            scaled = (
+                largest(point.constraints.violations * scaling.constraints) / options.acceptable_tol
+            )
             if (violation := max(violation, scaled)) > 1:
                 return math.inf
         allowed = min(self._loosest, options.acceptable_tol * scaling.dual_unit(point, self._box))
@@ -123,12 +125,12 @@ class AcceptableLevel(Generic[AnyIterate]):
             # A bound's multiplier can take up a slope, which then counts times the distance.
             gaps = self._box.gaps(point.x, point.gradient)
             errors = np.fmin(errors, slopes * gaps / complementarity)
-        if point.rows:
-            products = point.rows.multipliers * point.rows.gaps
+        if point.constraints:
+            products = point.constraints.multipliers * point.constraints.gaps
             return max(largest(errors), largest(products) / complementarity)
         return largest(errors)
 
 
 def describe_acceptable(point: Iterate) -> str:
-    violation = f" and the violation is {point.violation:.2g}" if point.rows else ""
+    violation = f" and the violation is {point.violation:.2g}" if point.constraints else ""
     return f"The optimality is {point.optimality:.2g}{violation}."

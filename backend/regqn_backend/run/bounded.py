@@ -26,7 +26,7 @@ from regqn_backend.run.diagnosis import check_last_step, check_through_noise, di
 from regqn_backend.run.divergence import Runaway
 from regqn_backend.run.driver import Driver, value_margin
 from regqn_backend.run.gradient_terms import GradientTerms
-from regqn_backend.run.iterate import Iterate, Stride
+from regqn_backend.run.iterate import Iterate, LastStep
 from regqn_backend.run.monitor import Monitor
 from regqn_backend.run.noise_watch import NoiseWatch
 from regqn_backend.run.saddles import leave_saddle
@@ -172,7 +172,7 @@ class BoundedSearch:
         if lower is None:
             return None
         self._restart(lower, units=self._descent.units)
-        self._latest = self._best = self._judge(lower, Stride(norm(lower.x - x), 0.0))
+        self._latest = self._best = self._judge(lower, LastStep(norm(lower.x - x), 0.0))
         return self._latest
 
     def refine(self, point: Iterate) -> Iterate:
@@ -266,7 +266,7 @@ class BoundedSearch:
     def _judge(
         self,
         point: Point,
-        stride: Stride | None = None,
+        last_step: LastStep | None = None,
         previous: Point | None = None,
         optimality: float | None = None,
     ) -> Iterate:
@@ -278,13 +278,13 @@ class BoundedSearch:
         terms = partial(self._terms.estimate, point, previous if near else None)
         differenced = self._differences is not None
         return Iterate(
-            point, gradient, optimality, terms, stride, 0.0, None, differenced, None, self._noise
+            point, gradient, optimality, terms, last_step, 0.0, None, differenced, None, self._noise
         )
 
     def _advance(self, origin: Iterate, move: Move) -> Iterate:
-        stride = Stride(move.proposal.length, move.parameter)
+        last_step = LastStep(move.proposal.length, move.parameter)
         point = self._latest = self._judge(
-            move.point, stride, origin.objective, self._descent.optimality
+            move.point, last_step, origin.objective, self._descent.optimality
         )
         # Where rounding hides which value is lower, the smaller gradient decides.
         margin, gain = value_margin(point), self._best.objective.value - move.point.value

@@ -34,8 +34,8 @@ class Search(Protocol[AnyIterate]):
     start: AnyIterate  # its values and derivatives are finite
     test: OptimalityTest
     box: Box
-    names: Names  # a constraint's index is its place in `Iterate.rows`
-    oracle: Oracle  # the objective where the rows hold, and NaN elsewhere
+    names: Names  # a constraint's index is its place in `Iterate.constraints`
+    oracle: Oracle  # the objective where the constraints hold, and NaN elsewhere
 
     def descend(self, point: AnyIterate) -> Iterator[AnyIterate]:
         """Yields each accepted step, and ends when it stalls. The driver decides on success."""
@@ -86,7 +86,7 @@ class Driver(Generic[AnyIterate]):
             status = Status.SOLVED
         except StopSolve as stop:
             point, status, detail = self._ending(stop)
-        feasible = self._test.is_feasible(point, EXHAUSTED) if point.rows else None
+        feasible = self._test.is_feasible(point, EXHAUSTED) if point.constraints else None
         return Outcome(status, detail, self._solution(point), search.save(), feasible)
 
     def _ending(self, stop: StopSolve) -> tuple[AnyIterate, Status, str]:
@@ -148,7 +148,7 @@ class Driver(Generic[AnyIterate]):
                 self._search.confirm(iterate)
                 raise StopSolve(Status.ACCEPTABLE)
             self._divergence.check(
-                iterate.objective, iterate.stride.length if iterate.stride else 0
+                iterate.objective, iterate.last_step.length if iterate.last_step else 0
             )
             self._monitor.check_iteration_limit()
         best = self._search.best(Status.STALLED)
@@ -176,7 +176,7 @@ class Driver(Generic[AnyIterate]):
         self._test.observe(point)
         solution = partial(self._solution, point)
         value = point.objective.value
-        self._monitor.show(point.stride, value, point.optimality, point.violation, solution)
+        self._monitor.show(point.last_step, value, point.optimality, point.violation, solution)
 
     def _solution(self, point: AnyIterate) -> Solution:
         solution = self._search.solution(point)

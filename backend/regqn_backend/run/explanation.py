@@ -15,7 +15,7 @@ def describe_accuracy(test: OptimalityTest, point: Iterate, options: Options) ->
         return (
             "The solution is degenerate, so bounds that are nearly active keep small multipliers."
         )
-    if within and point.error is None and point.stride:
+    if within and point.error is None and point.last_step:
         return ""
     missed = {each.quantity for each in test.shortfalls(point, STRICT)}
     parts = []

@@ -8,7 +8,7 @@ from regqn_backend.evaluation.point import Point
 from regqn_backend.problem import Vector
 
 
-class Stride(NamedTuple):
+class LastStep(NamedTuple):
     """The step that led to an iterate. `result.Progress` explains its fields."""
 
     length: float
@@ -18,11 +18,11 @@ class Stride(NamedTuple):
 
 
 @dataclass(slots=True)
-class Rows:
+class ConstraintState:
     """The general constraints at a point."""
 
     violations: Vector
-    gaps: Vector  # from the limit that a row's multiplier acts on; 0 if it has no multiplier
+    gaps: Vector  # from the bound that a constraint's multiplier acts on; 0 if it has no multiplier
     multipliers: Vector
     terms: Callable[[Vector], Vector]  # sizes s -> Σⱼ |Jᵢⱼ| sⱼ + |limit|
     steepest: Callable[[], Vector]  # maxⱼ |Jᵢⱼ|, read at the start for Ipopt's scaling
@@ -40,9 +40,9 @@ class Iterate:
     # (sizes s, enough) -> |∇f| + |J|ᵀ|y| + |H| s, or a lower estimate of it. A search that pays
     # for a closer estimate may stop once every entry has reached `enough`.
     terms: Callable[[Vector, Vector], Vector]
-    stride: Stride | None = None  # None if no step led here
-    violation: float = 0.0  # the largest of `rows.violations`
-    rows: Rows | None = None
+    last_step: LastStep | None = None  # None if no step led here
+    violation: float = 0.0  # the largest of `constraints.violations`
+    constraints: ConstraintState | None = None
     differenced: bool = False  # then it proves nothing until `error` is known
     error: Vector | None = None  # how far each entry of `gradient` may be off, once measured
     noise: float = 0.0  # the deviation of the objective's values, once measured

@@ -6,7 +6,7 @@ from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.evaluator import Evaluator
 from regqn_backend.options.declarations import Options
 from regqn_backend.result import Callback, Progress, Solution
-from regqn_backend.run.iterate import Stride
+from regqn_backend.run.iterate import LastStep
 from regqn_backend.run.log import Log
 from regqn_backend.status import Status
 
@@ -23,17 +23,17 @@ class Monitor:
 
     def show(
         self,
-        stride: Stride | None,
+        last_step: LastStep | None,
         objective: float,
         optimality: float,
         violation: float,
         solution: Callable[[], Solution],
     ) -> None:
-        """Reports the start (no stride) or an accepted step."""
-        self.iterations += stride is not None
+        """Reports the start (no last_step) or an accepted step."""
+        self.iterations += last_step is not None
         if self._callback is None and not self._log.shows_table:
             return
-        length, parameter, primal_share, dual_share = stride or Stride(0.0, 0.0)
+        length, parameter, primal_share, dual_share = last_step or LastStep(0.0, 0.0)
         progress = Progress(
             self.iterations,
             self._evaluator.counts.objective,

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from regqn_backend.controls.decrease import ROUNDING_LEVEL
+from regqn_backend.curvature.leftmost import leftmost_direction
 from regqn_backend.curvature.objective import ObjectiveHessian
-from regqn_backend.curvature.softest import softest_direction
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.linear.vectors import dot, largest, norm
@@ -58,7 +58,7 @@ def leave_saddle(
     thorough = np.count_nonzero(free) <= MAX_PROBES or np.array_equal(start, point.x)
     if hessian and upper and (analysis := hessian.analysis(upper.pattern)):
         # A descent has been along the flat directions, unless it left some unexplored.
-        first = softest_direction(analysis, upper, scales, FLAT if is_suspect else -FLAT)
+        first = leftmost_direction(analysis, upper, scales, FLAT if is_suspect else -FLAT)
     else:
         first = suspects * box.inward(point.x, scales)
         if not thorough:

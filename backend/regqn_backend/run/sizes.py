@@ -8,7 +8,7 @@ from regqn_backend.problem import Vector
 # A variable on its way to 0 has no size of its own, and keeps this share of its largest value.
 # A parameter is still fitted to three digits from a start that is 1e8 times too large.
 FLOOR = 1e-4
-# Times the start or 1. A larger value on the way was an excursion, and its rounding excuses nothing.
+# Times the start or 1. A larger value on the way was an excursion, whose rounding excuses nothing.
 HIGHEST_PEAK = 1e8
 ROUNDED_ZERO = 1e-14  # of the largest variable, or of 1: what linear algebra leaves in place of a 0
 

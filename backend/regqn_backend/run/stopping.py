@@ -1,4 +1,4 @@
-"""The one stopping test, for points with bounds and with rows. See docs/statuses.md.
+"""The one stopping test, for points with bounds and with constraints. See docs/statuses.md.
 
 A tolerance that the user gives is absolute. A default one also asks that each residual be small
 beside its own terms, a componentwise backward error that no change of units alters; and it
@@ -15,7 +15,7 @@ from regqn_backend.evaluation.box import Box
 from regqn_backend.linear.vectors import EPSILON, dot, largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
-from regqn_backend.run.iterate import Iterate, Rows
+from regqn_backend.run.iterate import ConstraintState, Iterate
 from regqn_backend.run.sizes import Sizes
 from regqn_backend.run.tolerances import Tolerances
 
@@ -50,7 +50,7 @@ class Shortfall(NamedTuple):
 
     option: str
     quantity: str  # "derivative", "violation", "gap" or "complementarity"
-    entry: int  # of the variable for a derivative, and of the row for a violation or a gap
+    entry: int  # of the variable for a derivative, and of the constraint for a violation or a gap
     amount: float
     limit: float
 
@@ -83,8 +83,8 @@ class OptimalityTest:
         may_yield = (optimal or not self.tolerances.tol_is_firm) and (
             feasible or not self.tolerances.violation_is_firm
         )
-        stride = point.stride
-        if may_yield and stride and stride.length <= SHORT_STEP * self.sizes.widest:
+        last_step = point.last_step
+        if may_yield and last_step and last_step.length <= SHORT_STEP * self.sizes.widest:
             return self.holds(point, SETTLED)
         return False
 
@@ -94,16 +94,16 @@ class OptimalityTest:
         return not (any(self.shortfalls(point, standard)) or self.is_running_away(point))
 
     def is_feasible(self, point: Iterate, standard: Standard = STALLED) -> bool:
-        if point.rows is None or not math.isfinite(point.violation):
-            return point.rows is None
-        shortfalls = self._row_shortfalls(point, point.rows, standard)
+        if point.constraints is None or not math.isfinite(point.violation):
+            return point.constraints is None
+        shortfalls = self._constraint_shortfalls(point, point.constraints, standard)
         return all(each.quantity != "violation" for each in shortfalls)
 
     def shortfalls(self, point: Iterate, standard: Standard) -> Iterator[Shortfall]:
         """Lazily, and the cheapest first."""
         product = self._negligible_product(point, standard)
-        if point.rows:
-            yield from self._row_shortfalls(point, point.rows, standard, product)
+        if point.constraints:
+            yield from self._constraint_shortfalls(point, point.constraints, standard, product)
         residuals = self.residuals(point)
         if product:
             residuals[residuals * self._box.gaps(point.x, point.gradient) <= product] = 0
@@ -119,8 +119,8 @@ class OptimalityTest:
         """The most that each entry of the gradient can be, less what a bound takes up."""
         x, box, slopes = point.x, self._box, np.abs(point.gradient)
         error = 0.0 if point.error is None else point.error
-        if point.rows:
-            error = error + point.rows.rounding()
+        if point.constraints:
+            error = error + point.constraints.rounding()
         if not box.bounded:
             return slopes + error
         near: Vector | float = self._options.tol
@@ -159,8 +159,8 @@ class OptimalityTest:
             limits = np.maximum(limits, np.minimum((standard.noise + 1) * point.error, credible))
         return limits
 
-    def _row_shortfalls(
-        self, point: Iterate, rows: Rows, standard: Standard, product: float = 0.0
+    def _constraint_shortfalls(
+        self, point: Iterate, rows: ConstraintState, standard: Standard, product: float = 0.0
     ) -> Iterator[Shortfall]:
         tolerances = self.tolerances
         violation: Vector | float = self._options.constr_viol_tol
@@ -188,7 +188,7 @@ class OptimalityTest:
         )
         yield from _worst("tol", "gap", gaps, gap)
         if not tolerances.tol_is_firm and gaps.any():
-            # Ill-conditioned rows have large multipliers, by which small gaps cost the objective.
+            # Ill-conditioning gives large multipliers, by which small gaps cost the objective.
             rounding = STALLED.rounding * _finite(rows.terms(self.sizes.at(point.x)))
             loss = np.array([dot(np.abs(rows.multipliers), np.maximum(gaps - rounding, 0.0))])
             allowed = standard.relative * self._objective_size(point)
@@ -213,8 +213,8 @@ class OptimalityTest:
         x, gradient, box = point.x, point.gradient, self._box
         multipliers = box.multipliers(x, gradient, self._options.tol)
         products = multipliers * np.where(multipliers == 0, 0.0, box.gaps(x, gradient))
-        if point.rows:
-            products = np.r_[products, point.rows.multipliers * point.rows.gaps]
+        if point.constraints:
+            products = np.r_[products, point.constraints.multipliers * point.constraints.gaps]
         return np.abs(products)
 
     def is_running_away(self, point: Iterate) -> bool:

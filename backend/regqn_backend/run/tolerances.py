@@ -16,18 +16,18 @@ LEAST_FACTOR, LARGE_MULTIPLIER = 1e-8, 100.0  # Ipopt's nlp_scaling_min_value an
 
 @dataclass(frozen=True)
 class IpoptScaling:
-    """The factors by which Ipopt would multiply the objective and the rows."""
+    """The factors by which Ipopt would multiply the objective and the constraints."""
 
     objective: float
-    rows: Vector
+    constraints: Vector
 
     @classmethod
     def at(cls, start: Iterate, options: Options) -> "IpoptScaling":
         if options.nlp_scaling_method == "none":
-            return cls(1.0, np.ones(start.rows.violations.size if start.rows else 0))
+            return cls(1.0, np.ones(start.constraints.violations.size if start.constraints else 0))
         # Ipopt measures the objective's slope before it applies obj_scaling_factor.
         slope = largest(start.objective.gradient) / abs(options.obj_scaling_factor)
-        slopes = np.append(slope, start.rows.steepest() if start.rows else ())
+        slopes = np.append(slope, start.constraints.steepest() if start.constraints else ())
         steepest = options.nlp_scaling_max_gradient
         factors = np.maximum(steepest / np.maximum(slopes, steepest), LEAST_FACTOR)
         return cls(factors.item(0), factors[1:])
@@ -38,9 +38,9 @@ class IpoptScaling:
         Its s_d grows with the mean multiplier, and serves for its s_c too.
         """
         total = np.abs(point.gradient - box.free_gradient(point.x, point.gradient)).sum()
-        count = np.isfinite(box.lower).sum() + np.isfinite(box.upper).sum() + self.rows.size
-        if point.rows:
-            total += np.abs(point.rows.multipliers / self.rows).sum()
+        count = np.isfinite(box.lower).sum() + np.isfinite(box.upper).sum() + self.constraints.size
+        if point.constraints:
+            total += np.abs(point.constraints.multipliers / self.constraints).sum()
         return max(1 / self.objective, float(total / max(count, 1)) / LARGE_MULTIPLIER)
 
 
@@ -50,7 +50,9 @@ class Tolerances:
     def __init__(self, options: Options, box: Box, start: Iterate) -> None:
         self.tol_is_firm = "tol" in options.given
         self.violation_is_firm = "constr_viol_tol" in options.given
-        self.nearness = max(options.tol, options.constr_viol_tol)  # of an active row to its limit
+        self.nearness = max(
+            options.tol, options.constr_viol_tol
+        )  # of an active constraint to its bound
         self._options = options
         self._box = box
         scaled = options.tol_is_scaled and self.tol_is_firm
@@ -70,5 +72,5 @@ class Tolerances:
         return ("tol", scaled) if scaled < given else ("compl_inf_tol", given)
 
     def scaled_violations(self) -> Vector | None:
-        """The limit that `tol` puts on the rows, which it does only as Ipopt means it."""
-        return self._options.tol / self._scaling.rows if self._scaling else None
+        """The limit that `tol` puts on the constraints, which it does only as Ipopt means it."""
+        return self._options.tol / self._scaling.constraints if self._scaling else None

@@ -47,7 +47,7 @@ def without_unusable_multipliers(problem: Problem, options: Options) -> Problem:
 
 
 def without_huge_bounds(problem: Problem, options: Options) -> Problem:
-    """Modelling tools write 1e20 for "no bound", on variables and on rows."""
+    """Modelling tools write 1e20 for "no bound", on variables and on constraints."""
     if problem.constraints is not None:
         rows = _opened(problem.constraints, options)
         if rows is not problem.constraints:

@@ -4,8 +4,8 @@ import casadi
 import numpy as np
 import pytest
 
+from regqn.casadi.constraints import SymbolicConstraints
 from regqn.casadi.jacobian import SymbolicJacobian
-from regqn.casadi.rows import SymbolicRows
 
 SIZE = 200
 
@@ -37,7 +37,9 @@ def test_it_is_derived_once_that_pays_and_stays_the_same(builds, model, after_on
     g = model(x)
     dense = casadi.Function("dense", [x], [casadi.jacobian(g, x)])
     limits = np.zeros(g.numel())
-    rows = SymbolicRows(x, casadi.SX(0, 1), g, {}).constraints(np.empty(0), limits, limits, None)
+    rows = SymbolicConstraints(x, casadi.SX(0, 1), g, {}).constraints(
+        np.empty(0), limits, limits, None
+    )
     for index, point in enumerate(np.random.default_rng(0).normal(size=(400, SIZE))):
         np.testing.assert_allclose(rows.jacobian(point).toarray(), dense(point), rtol=1e-14)
         assert index or len(builds) == after_one

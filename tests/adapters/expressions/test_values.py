@@ -26,7 +26,7 @@ def test_random_expressions(seed):
     model = random_model(seed)
     problem, variables = translate(model)
     start, rows = problem.start, problem.constraints
-    bodies = [model.cost.expr, *(row.body for row in model.rows.values())]
+    bodies = [model.cost.expr, *(row.body for row in model.general.values())]
     values, slopes = zip(*(value_and_slopes(body, variables) for body in bodies), strict=True)
     value, gradient = problem.objective.value_and_gradient(start)
     close = {"rtol": 1e-6, "atol": 1e-7}
@@ -125,9 +125,9 @@ def test_a_thousand_shapes_share_their_operations():
 def test_rows_that_are_bounds_are_recognized_among_others():
     model = model_of(lambda x, y: x * y, 1)
     model.p = pyo.Param(initialize=3, mutable=True)
-    model.rows = pyo.ConstraintList()
+    model.general = pyo.ConstraintList()
     for body in (model.x * model.x, model.p * model.y, model.x + model.y, 2 * model.x + 1):
-        model.rows.add(body <= 5)
+        model.general.add(body <= 5)
     simple = translate(model)[0].constraints.simple
     found = simple.rows, simple.columns, simple.slopes, simple.offsets
     np.testing.assert_array_equal(found, [[1, 3], [1, 0], [3, 2], [0, 1]])

@@ -58,7 +58,7 @@ FACTORS = {"x[0]": 2, "x[1]": 3, "unit.y": 4, "unit.link": 0.25, "cost": 0.5}
 def factors(problem):
     scaling, names = problem.scaling, problem.names
     found = {names.variable(index): each for index, each in enumerate(scaling.variables)}
-    found |= {names.constraint(index): each for index, each in enumerate(scaling.rows)}
+    found |= {names.constraint(index): each for index, each in enumerate(scaling.constraints)}
     found[names.objective] = scaling.objective
     return {name: each for name, each in found.items() if not math.isnan(each)}
 

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 
 import regqn
 from regqn.casadi.model import SymbolicModel
-from regqn_backend.curvature.softest import softest_direction
+from regqn_backend.curvature.leftmost import leftmost_direction
 from regqn_backend.curvature.sparse_metric import SparseHessian, analysis_of
 from regqn_backend.linear.reuse import Reuse
 from regqn_backend.linear.sparse import Pattern, Sparse
@@ -75,7 +75,7 @@ def test_the_metric_is_the_block_of_the_free_variables(side):
 def test_inertia_decides_whether_there_is_a_way_down(side, share):
     matrix = grid(side).toarray()
     matrix -= share * np.linalg.eigvalsh(matrix)[0] * np.eye(side**2)
-    direction = softest_direction(*analysed(matrix), np.ones(side**2), 1e-6)
+    direction = leftmost_direction(*analysed(matrix), np.ones(side**2), 1e-6)
     assert direction is None if share < 1 else direction @ matrix @ direction < 0
 
 

@@ -43,7 +43,7 @@ def test_a_target_that_the_dynamics_cannot_reach():
     assert result.iterations < 300
 
 
-def test_the_worst_rows_come_first():
+def test_the_worst_constraints_come_first():
     limits = np.array([-1, -4, 1, -2, -3])
     nlp = Nlp(lambda x: (0, [x[0] + x[1]] * 5), [1, 1], (-INF, limits), (0, INF))
     assert "row1 by 4, row4 by 3, row3 by 2, and 1 more." in run(nlp.problem()).message

@@ -74,15 +74,15 @@ def test_a_flash_whose_enthalpies_are_unset_takes_one_step():
     model.boiled, model.left = pyo.Var(initialize=0.5), pyo.Var(initialize=0.5)
     model.liquid = pyo.Var([0, 1], bounds=(0, 1), initialize={0: 0.4, 1: 0.6})
     model.vapour = pyo.Var([0, 1], bounds=(0, 1), initialize={0: 0.6, 1: 0.4})
-    model.enthalpy, model.rows = pyo.Var([0, 1]), pyo.ConstraintList()
+    model.enthalpy, model.general = pyo.Var([0, 1]), pyo.ConstraintList()
     liquid, vapour = model.liquid, model.vapour
-    model.rows.add(model.boiled + model.left == 1)
-    model.rows.add(liquid[0] + liquid[1] == vapour[0] + vapour[1])
+    model.general.add(model.boiled + model.left == 1)
+    model.general.add(liquid[0] + liquid[1] == vapour[0] + vapour[1])
     for part, volatility in enumerate([3 / 2, 2 / 3]):
-        model.rows.add(model.left * liquid[part] + model.boiled * vapour[part] == 0.5)
-        model.rows.add(1e5 * vapour[part] == 1e5 * volatility * liquid[part])
-    model.rows.add(model.enthalpy[0] == 6e4 * liquid[0] + 2.5e4 * liquid[1])
-    model.rows.add(model.enthalpy[1] == 9e4 * vapour[0] + 6e4 * vapour[1])
+        model.general.add(model.left * liquid[part] + model.boiled * vapour[part] == 0.5)
+        model.general.add(1e5 * vapour[part] == 1e5 * volatility * liquid[part])
+    model.general.add(model.enthalpy[0] == 6e4 * liquid[0] + 2.5e4 * liquid[1])
+    model.general.add(model.enthalpy[1] == 9e4 * vapour[0] + 6e4 * vapour[1])
     solve_optimally(model, options={"max_iter": 1})
     found = [model.boiled.value, model.enthalpy[0].value, model.enthalpy[1].value]
     assert found == pytest.approx([0.5, 39_000, 78_000])

@@ -18,16 +18,16 @@ def test_unset_variables_on_their_bounds_do_not_make_a_model_infeasible(steps, d
     model.place, model.speed = (pyo.Var(nodes, bounds=(0, None)) for _ in range(2))
     model.place_rate, model.speed_rate = pyo.Var(nodes), pyo.Var(nodes)
     model.thrust = pyo.Var(nodes, bounds=(-1, 1))
-    model.rows = pyo.ConstraintList()
+    model.general = pyo.ConstraintList()
     for state, rate, cause, goal in (
         (model.place, model.place_rate, model.speed, distance),
         (model.speed, model.speed_rate, model.thrust, 0),
     ):
         for node in nodes[1:]:
-            model.rows.add(rate[node] == steps * (state[node] - state[node - 1]))
-            model.rows.add(rate[node] == model.time * cause[node])
-        model.rows.add(state[0] == 0)
-        model.rows.add(state[steps] == goal)
+            model.general.add(rate[node] == steps * (state[node] - state[node - 1]))
+            model.general.add(rate[node] == model.time * cause[node])
+        model.general.add(state[0] == 0)
+        model.general.add(state[steps] == goal)
     model.cost = pyo.Objective(expr=model.time)
     solve_optimally(model)
     assert model.time.value == pytest.approx(2 * distance**0.5, rel=1e-6)

@@ -7,7 +7,7 @@ from scipy import optimize
 
 from regqn import minimize
 from support.pyomo_models import solve_optimally
-from support.rescaled_rows import RowUnits, SolvedWithRows, by_casadi, by_minimize
+from support.rescaled_constraints import RowUnits, SolvedWithRows, by_casadi, by_minimize
 
 
 def successes(interface, seeds, **options):
@@ -40,11 +40,11 @@ def test_the_tiny_rows_of_a_buffer_hold_in_relative_terms(acidity, sodium, start
     model = pyo.ConcreteModel()
     model.amounts = pyo.Var(range(4), bounds=(0, None), initialize=start)
     protons, hydroxide, base, acid = model.amounts.values()
-    model.rows = pyo.ConstraintList()
-    model.rows.add(protons * hydroxide == water)
-    model.rows.add(protons * base == acidity * acid)
-    model.rows.add(base + acid == total)
-    model.rows.add(protons + sodium == hydroxide + base)
+    model.general = pyo.ConstraintList()
+    model.general.add(protons * hydroxide == water)
+    model.general.add(protons * base == acidity * acid)
+    model.general.add(base + acid == total)
+    model.general.add(protons + sodium == hydroxide + base)
     solve_optimally(model)
 
     def charge(exponent):
@@ -63,12 +63,12 @@ def test_rows_in_joules_hold_to_their_rounding():
     model.kelvin = pyo.Var(range(cells + 1), initialize=298)
     model.flow[0].fix(flow)
     model.kelvin[0].fix(300)
-    model.rows = pyo.ConstraintList()
+    model.general = pyo.ConstraintList()
     for cell, energy in model.energy.items():
-        model.rows.add(energy == capacity * model.flow[cell] * (model.kelvin[cell] - 298.15))
+        model.general.add(energy == capacity * model.flow[cell] * (model.kelvin[cell] - 298.15))
         if cell:
-            model.rows.add(model.flow[cell] == model.flow[cell - 1])
-            model.rows.add(cells * (energy - model.energy[cell - 1]) == cells * heating)
+            model.general.add(model.flow[cell] == model.flow[cell - 1])
+            model.general.add(cells * (energy - model.energy[cell - 1]) == cells * heating)
     solve_optimally(model)
     expected = 300 + cells * heating / (flow * capacity)
     assert model.kelvin[cells].value == pytest.approx(expected, rel=1e-10)

@@ -10,7 +10,7 @@ from regqn_backend.methods.settings import resolve_options
 from regqn_backend.options.ipopt import as_ipopt_means_them
 from regqn_backend.problem import Objective, Problem
 from regqn_backend.run.acceptable import AcceptableLevel
-from regqn_backend.run.iterate import Iterate, Rows
+from regqn_backend.run.iterate import ConstraintState, Iterate
 from regqn_backend.run.stopping import OptimalityTest
 from regqn_backend.solve import solve
 from regqn_backend.status import Status
@@ -26,7 +26,9 @@ def ipopts(**given):
 
 def iterate(slope, violation=0.0, multiplier=0.0, gap=0.0, x=1.0, value=0.0):
     gradient, entry = np.array([slope]), np.ones(1)
-    rows = Rows(violation * entry, gap * entry, multiplier * entry, np.abs, lambda: 1e3 * entry)
+    rows = ConstraintState(
+        violation * entry, gap * entry, multiplier * entry, np.abs, lambda: 1e3 * entry
+    )
     objective = Point(x * entry, value, gradient)
     return Iterate(objective, gradient, min(slope, x), np.maximum, None, violation, rows)
 

@@ -10,25 +10,27 @@ from regqn_backend.evaluation.point import Point
 from regqn_backend.methods.settings import resolve_options
 from regqn_backend.problem import Names
 from regqn_backend.run.explanation import describe_accuracy, describe_stall
-from regqn_backend.run.iterate import Iterate, Rows, Stride
+from regqn_backend.run.iterate import ConstraintState, Iterate, LastStep
 from regqn_backend.run.stopping import STALLED, OptimalityTest
 
-SHORT, LONG = Stride(1e-12, 1.0), Stride(0.1, 1.0)
+SHORT, LONG = LastStep(1e-12, 1.0), LastStep(0.1, 1.0)
 
 
 def one(number):
     return np.array([number], float)
 
 
-def point(gradient=0.0, terms=1.0, x=1.0, rows=None, stride=LONG):
+def point(gradient=0.0, terms=1.0, x=1.0, rows=None, last_step=LONG):
     objective, violation = Point(one(x), 0.0, one(gradient)), rows.violations[0] if rows else 0.0
     return Iterate(
-        objective, one(gradient), abs(gradient), lambda *_: one(terms), stride, violation, rows
+        objective, one(gradient), abs(gradient), lambda *_: one(terms), last_step, violation, rows
     )
 
 
 def row(violation=0.0, terms=1.0, gap=0.0, multiplier=1.0):
-    return Rows(one(violation), one(gap), one(multiplier), lambda _: one(terms), lambda: one(terms))
+    return ConstraintState(
+        one(violation), one(gap), one(multiplier), lambda _: one(terms), lambda: one(terms)
+    )
 
 
 def judge(start=None, lower=-np.inf, fields=None, **given):
@@ -50,17 +52,17 @@ def test_a_default_tolerance_is_also_relative_and_a_given_one_is_not():
 
 
 def test_a_default_tolerance_yields_to_rounding_once_the_steps_are_short():
-    joules = point(rows=row(3e-7, terms=1e9), stride=SHORT)
+    joules = point(rows=row(3e-7, terms=1e9), last_step=SHORT)
     test, options = judge()
     assert test.accepts(joules)
     assert test.is_feasible(joules)
     assert "violation is 3e-07" in describe_accuracy(test, joules, options)
-    assert not test.accepts(replace(joules, stride=LONG))
+    assert not test.accepts(replace(joules, last_step=LONG))
     assert not test.holds(point(rows=row(1e-3, terms=1e9)), STALLED)
 
 
 def test_a_stall_names_only_the_option_that_blocks():
-    joules = point(rows=row(3e-7, terms=1e9), stride=SHORT)
+    joules = point(rows=row(3e-7, terms=1e9), last_step=SHORT)
     test, options = judge(constr_viol_tol=1e-8)
     assert not test.holds(joules, STALLED)
     message = describe_stall(test, joules, options, Names())

@@ -15,7 +15,7 @@ from regqn_backend.loop import Setup, Strategy, descend
 from regqn_backend.methods import build_strategy
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
-from regqn_backend.run.iterate import Stride
+from regqn_backend.run.iterate import LastStep
 from regqn_backend.run.stagnation import Stagnation
 from regqn_backend.warm_start import WarmStart
 
@@ -48,45 +48,49 @@ class MultiplierMethod:
     def search(self, start: Candidate) -> Iterator[Candidate]:
         """Every iterate, until neither new multipliers nor a larger ρ bring progress."""
         current, multipliers = start, start.estimates
-        wild_violation = 10 * max(1.0, self.scales.violation(start.sample))
+        large_violation = 10 * max(1.0, self.scales.violation(start.sample))
         previous, least_error, idle = math.inf, math.inf, 0
         while idle < MAX_IDLE:
             penalty = self._penalty(multipliers)
             multipliers = penalty.at(current.sample).multipliers
-            for stride, point, is_settled in self._minimize(penalty, self.scales, current.sample):
+            for last_step, point, is_settled in self._minimize(
+                penalty, self.scales, current.sample
+            ):
                 multipliers = point.multipliers
                 yield (
-                    current := self._judge.assess(point.sample, multipliers, stride, point.gradient)
+                    current := self._judge.assess(
+                        point.sample, multipliers, last_step, point.gradient
+                    )
                 )
                 if is_settled:
                     break
-            residual = largest(penalty.residuals(current.sample.values) / self.scales.rows)
+            residual = largest(penalty.residuals(current.sample.values) / self.scales.constraints)
             if residual > max(CONTRACTION * previous, ROUNDING):
                 self._parameter = min(PENALTY_GROWTH * self._parameter, MAX_PENALTY)
             error = current.error_in(self.scales)
             idle = 0 if error < 0.9 * least_error else idle + 1
             least_error, previous = min(least_error, error), residual
-            # Larger scales would only excuse a wild violation.
-            if self.scales.violation(current.sample) <= wild_violation and self._rescale(
+            # Larger scales would only excuse a large violation.
+            if self.scales.violation(current.sample) <= large_violation and self._rescale(
                 current.sample
             ):
                 least_error, previous = current.error_in(self.scales), math.inf
 
     def reduce_violation(self, start: Sample) -> Iterator[Candidate]:
         self.scales = measured = measure_scales(self._model, start, self.scales.units)
-        scales = Scales(measured.units, measured.variables, measured.rows, 1.0)
+        scales = Scales(measured.units, measured.variables, measured.constraints, 1.0)
         weights = scales.weights(1 / max(scales.violation(start), ROUNDING))
         penalty = Penalty(self._model, np.zeros_like(weights), weights, with_objective=False)
         value, fall = penalty.at(start).value, 0.0
         inner = MultiplierMethod(self._model, self._judge, self._options, scales)  # its own pairs
-        for stride, point, _ in inner._minimize(penalty, scales, start):
-            yield self._judge.assess_bare(point.sample, stride)
+        for last_step, point, _ in inner._minimize(penalty, scales, start):
+            yield self._judge.assess_bare(point.sample, last_step)
             earlier_fall, fall, value = fall, value - point.value, point.value
-            # Ill-conditioned rows have a small slope too, but there the steps gather speed.
+            # Ill-conditioned constraints have a small slope too, but there the steps gather speed.
             if abs(fall) <= min(SLOW * value, abs(earlier_fall)):
                 gradient = self._model.box.free_gradient(point.x, point.gradient)
                 if largest(gradient * scales.variables) <= FLAT * largest(
-                    point.multipliers * scales.rows
+                    point.multipliers * scales.constraints
                 ):
                     return
 
@@ -109,7 +113,7 @@ class MultiplierMethod:
 
     def _minimize(
         self, penalty: Penalty, scales: Scales, start: Sample
-    ) -> Iterator[tuple[Stride, PenaltyPoint, bool]]:
+    ) -> Iterator[tuple[LastStep, PenaltyPoint, bool]]:
         """Each step, and whether new multipliers now promise more than further steps do."""
         model, box, origin = self._model, self._model.box, penalty.at(start)
         if not origin.is_usable():
@@ -128,15 +132,17 @@ class MultiplierMethod:
             gradient = box.projected_gradient(point.x, point.gradient * sizes**2 / scales.objective)
             residuals = (point.multipliers - penalty.multipliers) / penalty.weights
             error = largest(gradient / sizes)
-            is_settled = error <= min(LOOSEST_ERROR, SETTLED * largest(residuals / scales.rows))
-            yield Stride(move.proposal.length, move.parameter), point, is_settled
+            is_settled = error <= min(
+                LOOSEST_ERROR, SETTLED * largest(residuals / scales.constraints)
+            )
+            yield LastStep(move.proposal.length, move.parameter), point, is_settled
             vanished = move.proposal.length <= EPSILON * largest(point.x)
             if vanished or stagnation.has_set_in(move.point.value, error):
                 return
 
     def _penalty(self, multipliers: Vector) -> Penalty:
         scales, parameter = self.scales, self._parameter
-        limit = min(MAX_MULTIPLIER, MAX_SHIFT * parameter) * scales.objective / scales.rows
+        limit = min(MAX_MULTIPLIER, MAX_SHIFT * parameter) * scales.objective / scales.constraints
         safe = np.clip(np.nan_to_num(multipliers), -limit, limit)
         return Penalty(self._model, safe, scales.weights(parameter))
 

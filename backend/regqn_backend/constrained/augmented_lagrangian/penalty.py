@@ -1,6 +1,6 @@
 """The augmented Lagrangian of Powell, Hestenes and Rockafellar, as the loop's `Oracle`.
 
-φ(x) = f(x) + Σ (λᵢrᵢ + ρᵢrᵢ²/2), where r is a row's excess over the limit that holds it, or −λ/ρ
+φ(x) = f(x) + Σ (λᵢrᵢ + ρᵢrᵢ²/2), where r is the excess over the bound that holds, or −λ/ρ
 if none does. Its gradient is that of the Lagrangian at the multipliers y = λ + ρr.
 """
 
@@ -42,7 +42,7 @@ class Penalty:
     @classmethod
     def plain(cls, model: Model) -> "Penalty":
         """Its points are usable where the whole model and its derivatives are finite."""
-        return cls(model, np.zeros(model.rows.size), np.ones(model.rows.size))
+        return cls(model, np.zeros(model.general.size), np.ones(model.general.size))
 
     def evaluate(self, x: Vector) -> PenaltyPoint:
         return self.at(self.model.evaluate(x))
@@ -61,5 +61,5 @@ class Penalty:
         return np.minimum(np.maximum(-self.shifts, values - model.upper), values - model.lower)
 
     def estimates(self, residuals: Vector) -> Vector:
-        """λ + ρr, in a form that is exactly 0 for a row that no limit holds."""
+        """λ + ρr, in a form that is exactly 0 for a constraint that no limit holds."""
         return self.weights * (residuals + self.shifts)

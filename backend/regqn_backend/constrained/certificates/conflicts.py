@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from regqn_backend.constrained.standard_form.model import Model, Sample
-from regqn_backend.constrained.standard_form.simple_constraints import MAX_NAMED, RowBounds
-from regqn_backend.constrained.standard_form.sizes import row_slopes
+from regqn_backend.constrained.standard_form.simple_constraints import MAX_NAMED, ConstraintSplit
+from regqn_backend.constrained.standard_form.sizes import constraint_slopes
 from regqn_backend.linear.vectors import largest
 from regqn_backend.problem import Indices, Mask, Vector
 from regqn_backend.result import Conflict
@@ -20,10 +20,12 @@ TOUCHING = 1e-2  # of the conflict's violation: a bound whose gap costs more is 
 
 
 def find_conflicts(
-    model: Model, bounds: RowBounds, sample: Sample, multipliers: Vector, sizes: Vector
+    model: Model, bounds: ConstraintSplit, sample: Sample, multipliers: Vector, sizes: Vector
 ) -> list[Conflict]:
     """Ordered by `most_telling_first`."""
-    terms = np.abs(multipliers) * np.maximum(row_slopes(model, sample, sizes), sample.violations)
+    terms = np.abs(multipliers) * np.maximum(
+        constraint_slopes(model, sample, sizes), sample.violations
+    )
     targets = np.where(multipliers > 0, model.upper, model.lower)
     shares = np.where(multipliers == 0, 0.0, multipliers * (sample.values - targets))
     violation = shares.sum()
@@ -41,7 +43,7 @@ def find_conflicts(
     totals -= np.bincount(variable_groups[held], losses[held], groups.size)
     totals[totals < NEGLIGIBLE * violation] = 0
     conflicts = [
-        bounds.constraint_conflict(int(model.rows[row]), multipliers[row], totals[groups[row]])
+        bounds.constraint_conflict(int(model.general[row]), multipliers[row], totals[groups[row]])
         for row in np.flatnonzero(involved & (totals[groups] > 0))
     ]
     conflicts += [
@@ -51,7 +53,7 @@ def find_conflicts(
     return most_telling_first(conflicts, bounds)
 
 
-def most_telling_first(conflicts: list[Conflict], bounds: RowBounds) -> list[Conflict]:
+def most_telling_first(conflicts: list[Conflict], bounds: ConstraintSplit) -> list[Conflict]:
     """By the relative change that each needs. Balances come last, as they are seldom to blame."""
     lower, upper = bounds.constraints.lower, bounds.constraints.upper
 

@@ -43,9 +43,10 @@ def certify_infeasible(
     if not total > SHARP * violation or context.is_feasible(point):
         return None
     # Rounding can put a constraint's value off, and the tolerance excuses a violation.
-    terms = point.rows.terms(np.abs(sample.x)) if point.rows else 0.0
+    terms = point.constraints.terms(np.abs(sample.x)) if point.constraints else 0.0
     allowed = (
-        np.minimum(context.options.constr_viol_tol, 1e-7 * context.scales.rows) + ROUNDING * terms
+        np.minimum(context.options.constr_viol_tol, 1e-7 * context.scales.constraints)
+        + ROUNDING * terms
     )
     if not total > CLEAR * dot(np.abs(multipliers), allowed):
         return None

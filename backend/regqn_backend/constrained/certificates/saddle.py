@@ -11,7 +11,7 @@ from regqn_backend.constrained.standard_form.model import Sample
 from regqn_backend.evaluation.box import GOLDEN_RATIO
 from regqn_backend.linear.vectors import all_finite, largest, norm, orthonormal_to
 from regqn_backend.problem import Mask, Vector
-from regqn_backend.run.iterate import Stride
+from regqn_backend.run.iterate import LastStep
 
 FLAT = 1e-5  # of the largest curvature: a negative one that differences could not have faked
 DIRECTIONS, PROBED_DIRECTIONS = 20, 6  # Lanczos's method finds an extreme eigenvalue early
@@ -34,7 +34,7 @@ class SaddleSearch:
         self._sizes = form.sizes(point.sample)
         self._unit = context.scales.objective * form.objective_scale
         self._z = z = form.stacked(point.sample)
-        sizes = np.append(self._sizes, context.scales.rows * form.constraint_scales)
+        sizes = np.append(self._sizes, context.scales.constraints * form.constraint_scales)
         forces = np.append(
             form.scaled_gradient(point.gradient), form.scaled_multipliers(point.multipliers)
         )
@@ -53,8 +53,8 @@ class SaddleSearch:
             for way in length, -length:
                 if (sample := self._on_active_constraints(origin + way * direction)) is None:
                     continue
-                stride = Stride(norm(sample.x - point.x), 0.0)
-                trial = self._context.judge.assess(sample, point.multipliers, stride)
+                last_step = LastStep(norm(sample.x - point.x), 0.0)
+                trial = self._context.judge.assess(sample, point.multipliers, last_step)
                 move = form.stacked(sample)[: form.size] - origin
                 share = min(norm(move / self._sizes) / reach, length)
                 promised = curvature / form.objective_scale * share * share / 2

@@ -7,7 +7,7 @@ import numpy as np
 from regqn_backend.constrained.context import Context
 from regqn_backend.constrained.standard_form.kkt import HUGE
 from regqn_backend.constrained.standard_form.model import Sample
-from regqn_backend.constrained.standard_form.sizes import row_slopes
+from regqn_backend.constrained.standard_form.sizes import constraint_slopes
 from regqn_backend.evaluation.point import Point
 from regqn_backend.linear.vectors import EPSILON, all_finite, dot, largest
 from regqn_backend.problem import Vector
@@ -126,7 +126,7 @@ class UnboundedTest:
         model, units, move = self._model, self._units, sample.x - self._start.x
         leading = int(np.argmin(sample.objective.gradient * move))
         sizes = np.maximum(units, np.abs(sample.x))
-        terms = row_slopes(model, sample, sizes)
+        terms = constraint_slopes(model, sample, sizes)
         within = np.minimum(sizes, units * max(1.0, abs(move[leading]) / units[leading]))
-        allowed = FAR_VIOLATION * row_slopes(model, sample, within) + excused
+        allowed = FAR_VIOLATION * constraint_slopes(model, sample, within) + excused
         return bool((sample.violations + EPSILON * terms <= allowed).all())

@@ -33,7 +33,7 @@ class ElasticProblem:
         self.inner_size, everyone = form.lower.size, np.arange(form.count)
         self.lower = np.append(form.lower, np.zeros(2 * form.count))
         self.upper = np.append(form.upper, np.full(2 * form.count, np.inf))
-        self.slack_rows = np.concatenate([form.slack_rows, everyone, everyone])
+        self.slack_constraints = np.concatenate([form.slack_constraints, everyone, everyone])
         self.slack_signs = np.append(form.slack_signs, np.repeat([-1.0, 1.0], form.count))
 
     def with_best_elastics(self, inner: ScaledPoint, barrier: float) -> ScaledPoint:

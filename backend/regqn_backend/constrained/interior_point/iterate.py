@@ -27,7 +27,7 @@ class Program(Protocol):
     count: int  # of the constraints
     lower: Vector
     upper: Vector
-    slack_rows: Indices
+    slack_constraints: Indices
     slack_signs: Vector
 
     def evaluate(self, z: Vector) -> ScaledPoint: ...

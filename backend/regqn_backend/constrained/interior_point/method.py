@@ -28,7 +28,7 @@ from regqn_backend.constrained.standard_form.kkt import KktSystem
 from regqn_backend.constrained.standard_form.model import Sample
 from regqn_backend.linear.vectors import largest, norm
 from regqn_backend.problem import Vector
-from regqn_backend.run.iterate import Stride
+from regqn_backend.run.iterate import LastStep
 from regqn_backend.run.stagnation import Stagnation
 
 CEILING = 1e4  # θ_max, as a multiple of the first violation
@@ -155,10 +155,12 @@ class InteriorPoint:
             iteration.barrier.value * bool(iteration.bounds.count),
         )
         distance = norm(sample.x - origin.point.sample.x)
-        stride = Stride(distance, barrier / form.objective_scale, step.length, step.dual_length)
+        last_step = LastStep(
+            distance, barrier / form.objective_scale, step.length, step.dual_length
+        )
         gradient = sample.objective.gradient + iterate.user_product
         multipliers = form.user_multipliers(iterate.multipliers)
-        candidate = self._context.judge.assess(sample, multipliers, stride, gradient)
+        candidate = self._context.judge.assess(sample, multipliers, last_step, gradient)
         candidate.sides = partial(_sides_after, form, iteration.bounds, origin, iterate)
         candidate.is_on_bounds = not self._bounds.count
         candidate.is_convex = candidate.is_on_bounds and iteration.newton.shows_convexity
@@ -185,9 +187,11 @@ class InteriorPoint:
             _sides(form, bounds, is_active * iterate.duals),
             iterate.multipliers + affine.multipliers,
         )
-        multipliers[form.slack_rows] *= (multipliers * sides[form.size :])[form.slack_rows] > 0
-        stride = Stride(norm(sample.x - iterate.point.sample.x), 0.0)
-        final = self._context.judge.assess(sample, form.user_multipliers(multipliers), stride)
+        multipliers[form.slack_constraints] *= (multipliers * sides[form.size :])[
+            form.slack_constraints
+        ] > 0
+        last_step = LastStep(norm(sample.x - iterate.point.sample.x), 0.0)
+        final = self._context.judge.assess(sample, form.user_multipliers(multipliers), last_step)
         final.sides, final.is_on_bounds = sides.view, True
         final.is_convex = iteration.newton.shows_convexity
         return final if self._context.test.accepts(final) else None
@@ -234,10 +238,10 @@ class InteriorPoint:
         while not iteration.is_stuck and iteration.prepare() and (step := iteration.step()):
             iterate, length, dual_length = step
             sample, evidence = iterate.point.sample, None
-            stride = Stride(
+            last_step = LastStep(
                 norm(sample.x - previous.x), iteration.barrier.value, length, dual_length
             )
-            candidate, previous = context.judge.assess_bare(sample, stride), sample
+            candidate, previous = context.judge.assess_bare(sample, last_step), sample
             if iterate.error <= STATIONARY * RESTORATION_PENALTY:
                 multipliers = iterate.multipliers * form.constraint_scales
                 evidence = certify_infeasible(context, candidate, multipliers)

@@ -81,7 +81,9 @@ class NewtonSystem:
         if self.primal:
             diagonal = diagonal + self.primal * program.metric(self._iterate.point.z)
         self._slack_inverses = 1 / diagonal[size:]
-        lower_right = -self.dual - sum_by(program.slack_rows, self._slack_inverses, program.count)
+        lower_right = -self.dual - sum_by(
+            program.slack_constraints, self._slack_inverses, program.count
+        )
         self._system.factor(np.concatenate([diagonal[:size], lower_right]))
 
     def _solve_with_care(self, build: Callable[[], Vector]) -> Vector:
@@ -115,7 +117,7 @@ class NewtonSystem:
         `residuals` replace c(z) in a second-order correction. A rough direction is not refined.
         """
         program, bounds, iterate = self._program, self._bounds, self._iterate
-        size, rows, signs = program.size, program.slack_rows, program.slack_signs
+        size, rows, signs = program.size, program.slack_constraints, program.slack_signs
         centred = targets / iterate.gaps
         downhill = -iterate.gradient
         if bounds.count:

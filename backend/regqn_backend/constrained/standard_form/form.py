@@ -32,7 +32,7 @@ class StandardForm:
     def __init__(self, model: Model, hessians: Hessians, scaling: Scaling) -> None:
         self.model, self.hessians = model, hessians
         self.free = free = np.flatnonzero(~model.fixed)
-        self.size, self.count = free.size, model.rows.size  # of the variables and constraints
+        self.size, self.count = free.size, model.general.size  # of the variables and constraints
         self.variable_scales = scaling.variables.take(free)
         self.constraint_scales = scaling.constraints
         self.objective_scale = scaling.objective
@@ -45,9 +45,9 @@ class StandardForm:
         self.all_lower = self._stacked(box.lower, model.lower)
         self.all_upper = self._stacked(box.upper, model.upper)
         self._targets = np.where(is_inequality, 0.0, model.lower)
-        self.slack_rows = np.flatnonzero(is_inequality)  # the constraint of each slack
-        self.slack_signs = np.full(self.slack_rows.size, -1.0)  # its coefficient there
-        self.places = np.concatenate([np.arange(free.size), free.size + self.slack_rows])
+        self.slack_constraints = np.flatnonzero(is_inequality)  # the constraint of each slack
+        self.slack_signs = np.full(self.slack_constraints.size, -1.0)  # its coefficient there
+        self.places = np.concatenate([np.arange(free.size), free.size + self.slack_constraints])
         self.lower, self.upper = self.all_lower.take(self.places), self.all_upper.take(self.places)
 
     def _stacked(self, x: Vector, values: Vector) -> Vector:
@@ -86,8 +86,8 @@ class StandardForm:
 
     def at(self, z: Vector, sample: Sample) -> ScaledPoint:
         residuals = (sample.values - self._targets) * self.constraint_scales
-        if self.slack_rows.size:
-            residuals[self.slack_rows] -= z[self.size :]
+        if self.slack_constraints.size:
+            residuals[self.slack_constraints] -= z[self.size :]
         return ScaledPoint(z, sample, self.objective_scale * sample.objective.value, residuals)
 
     # What follows is the interior-point method's `Program`.
@@ -103,8 +103,8 @@ class StandardForm:
     def transpose_product(self, point: ScaledPoint, multipliers: Vector) -> tuple[Vector, Vector]:
         product = point.sample.transpose_product(multipliers * self._multiplier_scales)
         scaled = self.scaled_gradient(product)
-        if self.slack_rows.size:
-            scaled = np.concatenate([scaled, -multipliers.take(self.slack_rows)])
+        if self.slack_constraints.size:
+            scaled = np.concatenate([scaled, -multipliers.take(self.slack_constraints)])
         return scaled, product
 
     def hessian(self, point: ScaledPoint, multipliers: Vector) -> Hessian:

@@ -19,7 +19,9 @@ SMALL_MODEL = 200  # variables; up to here a longer memory costs next to nothing
 SMALL_MODEL_MEMORY = 30
 # Pairs take several times as many iterations, each with a Jacobian and a solve for every vector.
 FEW_COLOURS = 40
-FREE_OPERATIONS = 1e6  # sweeps that take no longer than the Python of those iterations
+FREE_OPERATIONS = (
+    1e6  # gradient evaluations that take no longer than the Python of those iterations
+)
 NEAR = 1.0  # in sizes: the order of magnitude of a Hessian holds about this far
 QUADRATIC_PATIENCE = 10  # times the usual colours, for a Hessian that is measured once
 SECANT, ROUNDING = 1e-6, 1e-14  # relative errors that a constant Hessian may show
@@ -142,15 +144,15 @@ class Hessians:
     def _affordable_meter(self, patience: int) -> HessianMeter | None:
         if not self._known.needs_meter:
             return None
-        cost = self._known.told.sweep_cost()
+        cost = self._known.told.gradient_cost()
         colours = patience * max(FEW_COLOURS, int(FREE_OPERATIONS / cost) if cost else 0)
         return self._known.meter(colours)
 
     def _gradients(self, sample: Sample, points: Matrix, multipliers: Vector) -> Matrix:
         """Those of the Lagrangian, but for a constant."""
         model, weight = self._model, self.weight
-        if (swept := self._known.gradients(points, weight, model.padded(multipliers))) is not None:
-            return swept
+        if (batch := self._known.gradients(points, weight, model.padded(multipliers))) is not None:
+            return batch
         samples = [sample, *(model.evaluate(x.copy()) for x in points[1:])]
         return np.array([each.lagrangian_gradient(multipliers, bool(weight)) for each in samples])
 

@@ -1,4 +1,4 @@
-"""Evaluates objective and general rows together. All calls go through the evaluator."""
+"""Evaluates objective and general constraints together. All calls go through the evaluator."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from regqn_backend.constrained.standard_form.simple_constraints import RowBounds
+from regqn_backend.constrained.standard_form.simple_constraints import ConstraintSplit
 from regqn_backend.errors import InputError
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.differences import Differences
@@ -39,8 +39,10 @@ class Sample:
         self.x = objective.x
         self.objective = objective
         self.all_values = all_values
-        # Those of the general rows, as is all that follows
-        self.values = values = all_values if model.has_all_rows else all_values.take(model.rows)
+        # Those of the general constraints, as is all that follows
+        self.values = values = (
+            all_values if model.all_are_general else all_values.take(model.general)
+        )
         self.is_finite = math.isfinite(objective.value) and all_finite(values)
         self.violations = np.abs(np.minimum(np.maximum(values, model.lower), model.upper) - values)
         self._model = model
@@ -72,14 +74,14 @@ class Sample:
 
 
 class Model:
-    """`lower` and `upper` are the limits of the general rows, whose user indices are `rows`."""
+    """`lower` and `upper` bound the general constraints, whose user indices are `general`."""
 
-    def __init__(self, bounds: RowBounds, evaluator: Evaluator, problem: Problem) -> None:
+    def __init__(self, bounds: ConstraintSplit, evaluator: Evaluator, problem: Problem) -> None:
         constraints = bounds.constraints
         self.box: Box = bounds.box
-        self.rows = bounds.general
-        self.lower: Vector = constraints.lower[self.rows]
-        self.upper: Vector = constraints.upper[self.rows]
+        self.general = bounds.general
+        self.lower: Vector = constraints.lower[self.general]
+        self.upper: Vector = constraints.upper[self.general]
         self.evaluator = evaluator
         self.names = problem.names
         self.is_symbolic = problem.is_symbolic
@@ -96,19 +98,19 @@ class Model:
         self._constraints = constraints
         self._shape = constraints.lower.size, len(self.box.lower)
         self.fixed = self.box.lower == self.box.upper
-        self.has_all_rows = self.rows.size == constraints.lower.size
+        self.all_are_general = self.general.size == constraints.lower.size
         self._patterns: GrowingPattern | None = None
 
     def _checked_guess(self, constraints: Constraints) -> Vector:
-        """The user's multipliers, less those that press on a limit that does not exist."""
+        """The user's multipliers, less those that press on a bound that does not exist."""
         if constraints.multipliers is None:
-            return np.zeros(self.rows.size)
+            return np.zeros(self.general.size)
         if constraints.multipliers.shape != constraints.lower.shape:
             raise InputError(
                 f"The multipliers have shape {constraints.multipliers.shape}, but there are"
                 f" {constraints.lower.size} constraints."
             )
-        guess = constraints.multipliers[self.rows]
+        guess = constraints.multipliers[self.general]
         if not all_finite(guess):
             row = int(np.argmin(np.isfinite(guess)))
             raise InputError(f"The multiplier of constraint {self.name(row)} is {guess[row]}.")
@@ -124,7 +126,7 @@ class Model:
         self.multiplies_by_matrix = self._constraints.transpose_product is None
 
     def name(self, row: int) -> str:
-        return self.names.constraint(int(self.rows[row]))
+        return self.names.constraint(int(self.general[row]))
 
     def evaluate(self, x: Vector) -> Sample:
         """The sample takes over x."""
@@ -141,14 +143,14 @@ class Model:
         return checked_vector(output, self._shape[0], "constraint function")
 
     def values(self, x: Vector) -> Vector:
-        return self.all_values(x)[self.rows]
+        return self.all_values(x)[self.general]
 
     def padded(self, multipliers: Vector) -> Vector:
-        """A copy with zeros for the rows that are not general."""
-        if self.has_all_rows:
+        """A copy with zeros for the constraints that are not general."""
+        if self.all_are_general:
             return multipliers.copy()
         padded = np.zeros(self._shape[0])
-        padded[self.rows] = multipliers
+        padded[self.general] = multipliers
         return padded
 
     def jacobian(self, sample: Sample) -> Sparse:
@@ -177,10 +179,12 @@ class Model:
                     f"The Jacobian has shape {np.shape(matrix)}, but {self._shape} is needed."
                 )
             matrix = self._on_pattern(matrix)
-        if self.has_all_rows:
+        if self.all_are_general:
             return matrix
-        sources = matrix.pattern, self.rows.tobytes()
-        pattern, kept = self.reuse.get("rows", sources, lambda: _select(matrix.pattern, self.rows))
+        sources = matrix.pattern, self.general.tobytes()
+        pattern, kept = self.reuse.get(
+            "rows", sources, lambda: _select(matrix.pattern, self.general)
+        )
         return Sparse(pattern, matrix.values.take(kept))
 
     def transpose_product(self, x: Vector, weights: Vector) -> Vector:
@@ -232,7 +236,7 @@ class LagrangianOracle:
 
 
 def _select(pattern: Pattern, rows: Indices) -> tuple[Pattern, Indices]:
-    """The pattern of these ascending rows alone, and which entries it keeps."""
+    """The pattern of these ascending constraints alone, and which entries it keeps."""
     places = np.full(pattern.shape[0], -1)
     places[rows] = np.arange(rows.size)
     kept = np.flatnonzero(places[pattern.rows] >= 0)

@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from regqn_backend.constrained.standard_form.model import Model, Sample
-from regqn_backend.constrained.standard_form.sizes import Scales, beside, row_slopes
+from regqn_backend.constrained.standard_form.sizes import Scales, beside, constraint_slopes
 from regqn_backend.linear.vectors import TINY, largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
 
-FLAT = (
-    1e-6  # a function whose slopes are all below this is scaled up, as the tolerances would hide it
-)
+FLAT = 1e-6  # a function with no larger slope is scaled up, or the tolerances would hide it
 
 
 class Scaling(NamedTuple):
@@ -32,7 +30,7 @@ def gradient_based(model: Model, start: Sample, units: Vector, options: Options)
     variables = np.ones(units.size)
     if given is not None:
         variables = _power_of_two(np.where(np.isnan(given.variables), 1.0, units))
-    factors = np.ones(model.rows.size + 1)
+    factors = np.ones(model.general.size + 1)
     if options.nlp_scaling_method != "none":
         slopes = _slopes(model, start, variables)
         steepest = options.nlp_scaling_max_gradient
@@ -41,20 +39,22 @@ def gradient_based(model: Model, start: Sample, units: Vector, options: Options)
             factors *= _magnification(model, start, slopes, np.maximum(variables, units))
     factors[0] = max(factors[0], TINY)
     if given is not None:
-        chosen = np.abs(np.append(given.objective, given.rows[model.rows]))
+        chosen = np.abs(np.append(given.objective, given.constraints[model.general]))
         factors = np.where(np.isnan(chosen), factors, chosen)
     return Scaling(variables, factors[1:], factors.item(0))
 
 
 def equilibrated(scales: Scales) -> Scaling:
     """Makes every size about 1."""
-    return Scaling(_power_of_two(scales.variables), 1 / scales.rows, 1 / scales.objective)
+    return Scaling(_power_of_two(scales.variables), 1 / scales.constraints, 1 / scales.objective)
 
 
 def _slopes(model: Model, sample: Sample, sizes: Vector) -> Vector:
     """The objective's and then each constraint's."""
     moves = sizes * ~model.fixed
-    return np.append(largest(sample.objective.gradient * moves), row_slopes(model, sample, moves))
+    return np.append(
+        largest(sample.objective.gradient * moves), constraint_slopes(model, sample, moves)
+    )
 
 
 def _magnification(model: Model, start: Sample, slopes: Vector, units: Vector) -> Vector:

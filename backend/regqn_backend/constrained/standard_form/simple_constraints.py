@@ -1,27 +1,27 @@
-"""Turns rows in one variable into bounds, and maps the bounds' multipliers back to them."""
+"""Turns constraints in one variable into bounds, and maps the bounds' multipliers back to them."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from regqn_backend.evaluation.box import Box
-from regqn_backend.problem import Constraints, Indices, Problem, SimpleRows, Vector
+from regqn_backend.problem import Constraints, Indices, Problem, SimpleConstraints, Vector
 from regqn_backend.result import Conflict, Solution
 
-OWN = -1  # in place of a row: the variable's own bound
+OWN = -1  # in place of a constraint: the variable's own bound
 MAX_NAMED = 3
 
 
 def violations(values: Vector, lower: Vector, upper: Vector) -> Vector:
-    """How far each value lies outside its range. A free row is never violated, even by a NaN."""
+    """How far each value lies outside its range. Not even a NaN violates a free constraint."""
     below = np.where(lower > -np.inf, lower - values, 0.0)
     return np.maximum(np.maximum(below, np.where(upper < np.inf, values - upper, 0.0)), 0.0)
 
 
-class RowBounds:
-    """`box` holds the variables' bounds and the simple rows. `general` lists the rows left over.
+class ConstraintSplit:
+    """`box` holds the variables' bounds and the simple constraints. `general` lists the others.
 
-    A row with no finite bound is in neither: it is only reported.
+    A constraint with no finite bound is in neither: it is only reported.
     """
 
     def __init__(self, problem: Problem, constraints: Constraints, tolerance: float) -> None:
@@ -29,7 +29,7 @@ class RowBounds:
         self.constraints = constraints
         self._names = problem.names
         self._tolerance = tolerance
-        self._simple = simple = _finite_rows(constraints.simple)
+        self._simple = simple = _finite_constraints(constraints.simple)
         self._slopes = np.zeros(constraints.lower.size)
         self._slopes[simple.rows] = simple.slopes
         left = np.ones(constraints.lower.size, bool)
@@ -48,8 +48,8 @@ class RowBounds:
         self.box = self._own = own
         if not simple.rows.size:
             return
-        negated_lower, self._lower_rows = self._tightest(-own.lower, -1.0)
-        upper, self._upper_rows = self._tightest(own.upper, 1.0)
+        negated_lower, self._lower_owners = self._tightest(-own.lower, -1.0)
+        upper, self._upper_owners = self._tightest(own.upper, 1.0)
         lower = -negated_lower + 0.0
         # Crossed bounds meet in the middle, but the variable's own bounds always hold.
         crossed = np.flatnonzero(lower > upper)
@@ -60,9 +60,9 @@ class RowBounds:
 
     @np.errstate(over="ignore", invalid="ignore")
     def _tightest(self, own: Vector, side: float) -> tuple[Vector, Indices]:
-        """The least upper bound on side * x, and the row that sets it.
+        """The least upper bound on side * x, and the constraint that sets it.
 
-        In a tie an equality goes first, then the variable's own bound, then the first row.
+        In a tie an equality goes first, then the variable's own bound, then the first constraint.
         """
         simple, constraints = self._simple, self.constraints
         sloped = simple.slopes != 0
@@ -70,16 +70,16 @@ class RowBounds:
         slopes, offsets = side * simple.slopes[sloped], simple.offsets[sloped]
         lower, upper = constraints.lower[rows], constraints.upper[rows]
         targets, is_equality = np.where(slopes > 0, upper, lower), lower == upper
-        limits = (targets - offsets) / slopes
-        # A steep row magnifies the rounding of its bound, which must then fall inward.
-        outside = np.sign(slopes) * (slopes * limits + offsets - targets) > self._tolerance
-        limits = np.where(outside & ~is_equality, np.nextafter(limits, -np.inf), limits)
-        order = np.lexsort((rows, ~is_equality, limits, columns))
+        implied = (targets - offsets) / slopes
+        # A steep constraint magnifies the rounding of its bound, which must then fall inward.
+        outside = np.sign(slopes) * (slopes * implied + offsets - targets) > self._tolerance
+        implied = np.where(outside & ~is_equality, np.nextafter(implied, -np.inf), implied)
+        order = np.lexsort((rows, ~is_equality, implied, columns))
         first = order[np.unique(columns[order], return_index=True)[1]]
         rival = own[columns[first]]
-        first = first[(limits[first] < rival) | ((limits[first] == rival) & is_equality[first])]
+        first = first[(implied[first] < rival) | ((implied[first] == rival) & is_equality[first])]
         bounds, owners = own.copy(), np.full(own.size, OWN)
-        bounds[columns[first]], owners[columns[first]] = limits[first], rows[first]
+        bounds[columns[first]], owners[columns[first]] = implied[first], rows[first]
         return bounds, owners
 
     def contradiction(self) -> tuple[str, tuple[Conflict, ...]] | None:
@@ -103,8 +103,8 @@ class RowBounds:
         for column, overlap in self._overlaps.items():
             if column in simple.columns[violated & ~constant]:
                 conflicts += [self.variable_conflict(column, side, overlap) for side in (-1, 1)]
-                low = self._describe(int(self._lower_rows[column]), "its lower bound")
-                high = self._describe(int(self._upper_rows[column]), "its upper bound")
+                low = self._describe(int(self._lower_owners[column]), "its lower bound")
+                high = self._describe(int(self._upper_owners[column]), "its upper bound")
                 sentences.append(f"No value of {names.variable(column)} meets {low} and {high}.")
         return (" ".join(sentences[:MAX_NAMED]), tuple(conflicts)) if conflicts else None
 
@@ -120,7 +120,7 @@ class RowBounds:
     def variable_conflict(self, column: int, multiplier: float, violation: float) -> Conflict:
         """Likewise for a bound in `box`, which may be a simple constraint's."""
         if self._simple.rows.size:
-            row = int((self._upper_rows if multiplier > 0 else self._lower_rows)[column])
+            row = int((self._upper_owners if multiplier > 0 else self._lower_owners)[column])
             if row != OWN:
                 return self.constraint_conflict(row, multiplier / self._slopes[row], violation)
         name, amount = self._names.variable(column), float(violation / abs(multiplier))
@@ -140,7 +140,7 @@ class RowBounds:
     def restore(self, solution: Solution) -> Solution:
         """The solution in the user's terms.
 
-        It brings the general rows' multipliers and, unless all are simple, every row's value.
+        It brings the general constraints' multipliers and, unless all are simple, every value.
         """
         constraints = self.constraints
         values = solution.constraint_values
@@ -151,7 +151,7 @@ class RowBounds:
         multipliers[self.general] = solution.constraint_multipliers
         forces = solution.bound_multipliers
         if self._simple.rows.size:
-            owners = np.where(forces > 0, self._upper_rows, self._lower_rows)
+            owners = np.where(forces > 0, self._upper_owners, self._lower_owners)
             held = (forces != 0) & (owners != OWN)
             multipliers[owners[held]] = forces[held] / self._slopes[owners[held]]
             forces = np.where(held, 0.0, forces)
@@ -164,11 +164,13 @@ class RowBounds:
         )
 
 
-def _finite_rows(simple: SimpleRows | None) -> SimpleRows:
-    """A row with a coefficient that is not finite stays general, and is blamed like one."""
+def _finite_constraints(simple: SimpleConstraints | None) -> SimpleConstraints:
+    """A constraint with a coefficient that is not finite stays general, and is blamed like one."""
     if simple is None:
-        return SimpleRows(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0), np.empty(0))
+        return SimpleConstraints(
+            np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0), np.empty(0)
+        )
     keep = np.isfinite(simple.slopes) & np.isfinite(simple.offsets)
-    return SimpleRows(
+    return SimpleConstraints(
         simple.rows[keep], simple.columns[keep], simple.slopes[keep], simple.offsets[keep]
     )

@@ -10,8 +10,8 @@ from regqn_backend.evaluation.box import Box
 from regqn_backend.linear.vectors import EPSILON, TINY, dot, largest
 from regqn_backend.problem import Vector
 
-DUST = 1e-12  # what rounding leaves in place of a 0
-PROBES = 3  # directions that estimate the rows' gradients when there is no Jacobian
+ROUNDED_ZERO = 1e-12  # what rounding leaves in place of a 0
+PROBES = 3  # directions that estimate the constraints' gradients when there is no Jacobian
 PROBE_LENGTH = 1e-6
 NUDGE = 1e-2  # of each variable's size: enough to leave a saddle point or a kink
 DRIFT = 30.0  # a scale that is off by less than this factor is kept
@@ -21,11 +21,11 @@ SMALL_UNIT, LARGE_UNIT = 1e-2, 1e3
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """`rows` and `objective` are how much each changes when a variable moves by its size."""
+    """`constraints` and `objective` are how much each changes when a variable moves by its size."""
 
     units: Vector  # the least size of each variable
     variables: Vector
-    rows: Vector
+    constraints: Vector
     objective: float
 
     def sizes(self, x: Vector) -> Vector:
@@ -33,19 +33,23 @@ class Scales:
 
     def weights(self, penalty: float) -> Vector:
         """ρ in the user's units, for a penalty parameter of the scaled problem."""
-        return np.clip(penalty * self.objective / self.rows / self.rows, TINY, 1 / TINY)
+        return np.clip(
+            penalty * self.objective / self.constraints / self.constraints, TINY, 1 / TINY
+        )
 
     def violation(self, sample: Sample) -> float:
-        return largest(sample.violations / self.rows)
+        return largest(sample.violations / self.constraints)
 
     def rounding(self, sample: Sample, multipliers: Vector) -> float:
         """The error to expect in the Lagrangian's value, whose terms may have cancelled."""
         objective = sample.objective
         terms = abs(objective.value) + dot(np.abs(objective.gradient), np.abs(sample.x))
-        return EPSILON * (terms + dot(np.abs(multipliers), np.abs(sample.values) + self.rows))
+        return EPSILON * (
+            terms + dot(np.abs(multipliers), np.abs(sample.values) + self.constraints)
+        )
 
     def differ_from(self, other: "Scales") -> bool:
-        ratios = np.append(self.variables / other.variables, self.rows / other.rows)
+        ratios = np.append(self.variables / other.variables, self.constraints / other.constraints)
         steady = 1 / DRIFT < self.objective / other.objective < DRIFT
         return not (steady and ratios.max() < DRIFT and ratios.min() > 1 / DRIFT)
 
@@ -54,20 +58,20 @@ def measure_scales(model: Model, sample: Sample, units: Vector, curvature: float
     """`curvature`, in the variables' sizes, stands in for a gradient that has vanished."""
     sizes = np.maximum(units, np.abs(sample.x))
     moves = sizes * ~model.fixed
-    slopes = row_slopes(model, sample, moves)
-    # A flat row that is far from its limit is only flat here, and must not be magnified.
+    slopes = constraint_slopes(model, sample, moves)
+    # A flat constraint that is far from its limit is only flat here, and must not be magnified.
     distances = np.minimum(np.abs(sample.values - model.lower), np.abs(sample.values - model.upper))
     rows = np.maximum(slopes, np.minimum(distances, 1.0))
     rows[rows < TINY] = 1.0
     objective = max(largest(sample.objective.gradient * moves), curvature)
     if (given := model.scaling) is not None:
-        rows = _unless_given(rows, given.rows[model.rows])
+        rows = _unless_given(rows, given.constraints[model.general])
         objective = objective if math.isnan(given.objective) else 1 / abs(given.objective)
     return Scales(units, sizes, rows, objective if objective > TINY else 1.0)
 
 
 def guess_units(model: Model, start: Sample) -> Vector:
-    """1 for each variable, unless its bounds, the user or all of its rows suggest otherwise."""
+    """1 for each variable, unless its bounds, the user or all its constraints say otherwise."""
     box, units = model.box, _suggested_units(start) if model.has_jacobian else np.ones(start.x.size)
     if box.bounded:
         units = np.minimum(units, (box.upper - box.lower + model.fixed) / SMALL_UNIT)
@@ -75,7 +79,7 @@ def guess_units(model: Model, start: Sample) -> Vector:
 
 
 def _suggested_units(start: Sample) -> Vector:
-    """A row, or the objective, suggests the size at which a term would match its largest."""
+    """A constraint, or the objective, suggests the size at which a term would match its largest."""
     x, gradient = np.abs(start.x), np.abs(start.objective.gradient)
     pattern, slopes = start.jacobian.pattern, np.abs(start.jacobian.values)
     terms = np.maximum(pattern.row_maxima(slopes * x.take(pattern.columns)), start.violations)
@@ -91,20 +95,20 @@ def _suggested_units(start: Sample) -> Vector:
     np.maximum.at(most, owners, suggested)
     np.minimum.at(least, owners, suggested)
     units = np.maximum(np.minimum(least, x) / LARGE_UNIT, 1.0)
-    return np.where((most < SMALL_UNIT) & (most > DUST), most, units)
+    return np.where((most < SMALL_UNIT) & (most > ROUNDED_ZERO), most, units)
 
 
 def _unless_given(sizes: Vector, factors: Vector) -> Vector:
     return np.where(np.isnan(factors), sizes, 1 / np.abs(factors))
 
 
-def row_slopes(model: Model, sample: Sample, moves: Vector | None = None) -> Vector:
-    """The most that each row changes when one variable makes its move, by default 1."""
+def constraint_slopes(model: Model, sample: Sample, moves: Vector | None = None) -> Vector:
+    """The most that each constraint changes when one variable makes its move, by default 1."""
     moves = np.ones(sample.x.size) if moves is None else moves
     if model.has_jacobian:
         pattern = sample.jacobian.pattern
         return pattern.row_maxima(np.abs(sample.jacobian.values * moves.take(pattern.columns)))
-    # The change along a random direction has the size of the row's gradient.
+    # The change along a random direction has the size of the constraint's gradient.
     generator, inward = np.random.default_rng(0), model.box.inward(sample.x, moves)
     slopes = np.zeros(sample.values.size)
     for _ in range(PROBES):

@@ -8,12 +8,12 @@ import numpy as np
 
 from regqn.casadi.buffer import Buffers
 from regqn.casadi.gradient import Gradient
-from regqn.casadi.jacobian import SweptJacobian, SymbolicJacobian, affordable_jacobian
+from regqn.casadi.jacobian import ReverseJacobian, SymbolicJacobian, affordable_jacobian
 from regqn.casadi.structure import Expression, affine_rows, gradient_in, row_support
-from regqn_backend.problem import Constraints, Indices, SimpleRows, Vector
+from regqn_backend.problem import Constraints, Indices, SimpleConstraints, Vector
 
 
-class SymbolicRows:
+class SymbolicConstraints:
     """The rows g(x, p), of which there is at least one."""
 
     def __init__(
@@ -35,7 +35,7 @@ class SymbolicRows:
     ) -> Constraints:
         """The constraints for one value of the parameters, which must not change afterwards."""
         values = self._values.bind(parameters)
-        product = cache(lambda: self.gradient.sweeps().bind(parameters))
+        product = cache(lambda: self.gradient.passes().bind(parameters))
         simple = self._simple_rows(parameters)
         all_simple = simple is not None and len(simple.rows) == len(lower)
         jacobian = None if all_simple else self._jacobian
@@ -55,7 +55,7 @@ class SymbolicRows:
         uses = np.bincount(self._jacobian.pattern.columns, minlength=self._x.numel())
         return np.flatnonzero(uses == 0)
 
-    def _simple_rows(self, parameters: Vector) -> SimpleRows | None:
+    def _simple_rows(self, parameters: Vector) -> SimpleConstraints | None:
         if not self._candidates.size:
             return None
         evaluate = self._coefficients.bind(parameters)
@@ -64,7 +64,7 @@ class SymbolicRows:
         if not affine.any():
             return None
         rows = self._candidates[affine]
-        return SimpleRows(rows, self._support.columns[rows], slopes[affine], offsets[affine])
+        return SimpleConstraints(rows, self._support.columns[rows], slopes[affine], offsets[affine])
 
     @cached_property
     def _coefficients(self) -> Buffers:
@@ -76,10 +76,10 @@ class SymbolicRows:
         return Buffers(casadi.Function("coefficients", [x, p], outputs))
 
     @cached_property
-    def _jacobian(self) -> SymbolicJacobian | SweptJacobian | None:
+    def _jacobian(self) -> SymbolicJacobian | ReverseJacobian | None:
         # Scalar derivatives are slow to build and quick to run, unless they are to be compiled.
-        sweeps_pay = isinstance(self._x, casadi.SX) and self._x.is_dense() and not self._options
-        gradient, values = self.gradient if sweeps_pay else None, self._values.function
+        passes_pay = isinstance(self._x, casadi.SX) and self._x.is_dense() and not self._options
+        gradient, values = self.gradient if passes_pay else None, self._values.function
         return affordable_jacobian(
             self._x, self._p, self._g, values, self._support, gradient, self._options
         )

@@ -15,7 +15,7 @@ MAX_SOLVES = 30  # each then favours that eigenvalue over 0 by 4/3 or more
 FEW_SOLVES = 3  # enough under the least shift, which favours it far more
 
 
-def softest_direction(
+def leftmost_direction(
     analysis: Analysis, upper: Sparse, sizes: Vector, least: float
 ) -> Vector | None:
     """None if every curvature exceeds `least`, as a share of the terms in its rows.
