@@ -20,19 +20,27 @@ def code(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", read(page), re.MULTILINE | re.DOTALL))
 
 
+def shown_messages(page):
+    """The output that a page shows, less the table of iterates, which rounding can change."""
+    for block in re.findall(r"^```text\n(.*?)^```", read(page), re.MULTILINE | re.DOTALL):
+        yield " ".join(line for line in block.splitlines() if not line.startswith((" ", "...")))
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", read(page), re.MULTILINE)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
-def test_the_code_runs_in_a_fresh_process(page, tmp_path):
+def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text(code(page), encoding="utf-8")
     run = subprocess.run(
         [sys.executable, script], cwd=tmp_path, capture_output=True, text=True, timeout=120
     )
     assert run.returncode == 0, run.stderr
+    for message in shown_messages(page):
+        assert message in " ".join(run.stdout.split())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
