@@ -78,7 +78,7 @@ class Barrier:
         )
         if not self._is_linear:  # the affine step's promise then holds only near a solution
             centring = max(centring, min(FAR_CENTRING, iterate.infeasibility))
-        self.value = self._clipped(max(max(centring, LEAST_CENTRING) * mean, _floor(iterate)))
+        self.value = self._clipped(max(max(centring, LEAST_CENTRING) * mean, min(mean, _floor(iterate))))
 
     def _clipped(self, value: float) -> float:
         return max(min(value, self._most), LEAST_BARRIER)

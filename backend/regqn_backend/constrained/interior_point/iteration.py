@@ -42,6 +42,10 @@ class Iteration:
         """Whether the steps stay below rounding, although μ cannot fall further."""
         return self.search.tiny_steps > MAX_TINY_STEPS
 
+    @property
+    def objective(self) -> float:
+        return self._program.objective(self.iterate.point, self.barrier.value)
+
     def prepare(self) -> bool:
         """Steps A-3 and A-4. False if the matrix cannot be regularized."""
         barrier, iterate, earlier = self.barrier, self.iterate, self.barrier.value
@@ -72,7 +76,7 @@ class Iteration:
             barrier.fix(iterate)
         if affine := self.affine(is_rough=True) if barrier.is_free else None:
             barrier.probe(iterate, affine)
-        self.search.use(barrier.value, barrier.fraction(iterate))
+        self.search.use(barrier.value, barrier.fraction(iterate), barrier.is_free)
         if affine:
             step = self._corrected_step(affine)
         if step is None:

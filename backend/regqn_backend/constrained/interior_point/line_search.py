@@ -33,6 +33,7 @@ class Step(NamedTuple):
     iterate: PrimalDual
     length: float
     dual_length: float
+    is_provisional: bool = False  # the watchdog may take it back
 
 
 class Trial(NamedTuple):
@@ -61,14 +62,14 @@ class LineSearch:
         self._program, self._bounds, self._newton = program, bounds, newton
         self._watchdog: Watchdog | None = None
         self._unchecked = self._shortened = self._blocked = self._resets = self._error_steps = 0
-        self._barrier, self._fraction = math.nan, 1.0
+        self._barrier, self._fraction, self._is_free = math.nan, 1.0, False
 
-    def use(self, barrier: float, fraction: float) -> None:
+    def use(self, barrier: float, fraction: float, is_free: bool = False) -> None:
         """Sets μ and τ. Another μ is another φ, which clears the filter (step A-3)."""
         if barrier != self._barrier:
             self.filter.clear()
             self._watchdog, self._shortened, self.tiny_steps = None, 0, 0
-        self._barrier, self._fraction = barrier, fraction
+        self._barrier, self._fraction, self._is_free = barrier, fraction, is_free
 
     def value(self, point: ScaledPoint, gaps: Vector) -> float:
         """The barrier function φ."""
@@ -101,7 +102,7 @@ class LineSearch:
                 return self._accept(iterate, watchdog.origin, watchdog.length, trial)
             self._unchecked += 1
             if self._unchecked <= WATCHDOG_STEPS and trial.point.sample.is_usable():
-                return self._move(iterate, trial)
+                return self._move(iterate, trial)._replace(is_provisional=True)
             (iterate, direction, origin, longest), self._watchdog = watchdog, None
             self._shortened = 0
         elif self._accepts(origin, longest, trial):
@@ -191,7 +192,9 @@ class LineSearch:
             duals = np.minimum(duals, DUAL_RANGE * central)
             if (gaps := self._bounds.relaxed(gaps, duals)) is not trial.gaps:
                 self.filter.clear()  # φ has changed
-        multipliers = iterate.multipliers + trial.length * direction.multipliers
+        # With a free μ, multipliers that lag behind the duals would spoil the next probe.
+        length = max(trial.length, dual_length) if self._is_free else trial.length
+        multipliers = iterate.multipliers + length * direction.multipliers
         reached = PrimalDual(
             self._program, self._bounds, trial.point, gaps, multipliers, duals, self._barrier
         )

@@ -236,7 +236,7 @@ class InteriorPoint:
         barrier, progress = max(barrier, largest(start.residuals)), Progress(context)
         iteration = ElasticIteration(problem, self._system, start, duals, barrier)
         while not iteration.is_stuck and iteration.prepare() and (step := iteration.step()):
-            iterate, length, dual_length = step
+            iterate, length, dual_length, _ = step
             sample, evidence = iterate.point.sample, None
             last_step = LastStep(
                 norm(sample.x - previous.x), iteration.barrier.value, length, dual_length
@@ -278,6 +278,7 @@ class Progress:
         self._least_error = self._least_barrier = math.inf
         self._idle, self._steps_left = 0, math.inf
         self._violation, self._short_steps = math.inf, 0
+        self._value, self._level_steps = math.inf, 0
         self.is_near = self.has_stalled = False
 
     def has_converged(self) -> None:
@@ -289,6 +290,8 @@ class Progress:
 
         The filter accepts such steps for ever, while the multipliers diverge.
         """
+        if step.is_provisional:
+            return False
         violation = step.iterate.point.violation
         if step.length > SHORT_STEP or violation < RESTORED * self._violation or violation < NEAR:
             self._violation, self._short_steps = violation, 0
@@ -306,11 +309,18 @@ class Progress:
             self._least_error, self._idle = iterate.error, 0
         if barrier < self._least_barrier / 2 and not iteration.barrier.is_free:
             self._least_barrier, self._idle = barrier, 0
+        value = iteration.objective
+        if abs(value - self._value) > CONVERGED * max(1.0, abs(value)):
+            if iteration.newton.primal and value < self._value:  # it descends a concave stretch
+                self._idle = 0
+            self._value, self._level_steps = value, 0
+        self._level_steps += 1
+        is_level = self._level_steps >= NEAR_PATIENCE and largest(iterate.point.residuals) <= NEAR
         # Curvature pairs may need many steps for each digit.
-        has_arrived = self._least_error <= NEAR and self._hessians.is_measured
+        has_arrived = (self._least_error <= NEAR or is_level) and self._hessians.is_measured
         self.has_stalled = (
             self._steps_left < 0
             or (has_arrived and self._idle >= NEAR_PATIENCE)
-            or (self._stagnation.has_set_in(iterate.point.objective, iterate.error))
+            or self._stagnation.has_set_in(value, iterate.error)
         )
         return not self.has_stalled
