@@ -7,6 +7,8 @@ keywords that such scripts pass.
 import logging
 import math
 import re
+import shutil
+import sysconfig
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from types import SimpleNamespace
@@ -95,8 +97,8 @@ class ClassicSolver(Solver):
         return self.name
 
     def executable(self) -> str | None:
-        """The path that was set, which scripts read back. The solver runs in this process."""
-        return self.config.executable
+        """For scripts: the path that was set, or the command's. The solver runs in this process."""
+        return self.config.executable or shutil.which("regqn", path=sysconfig.get_path("scripts"))
 
     def set_executable(self, name: Any | None = None, validate: bool = True) -> None:
         self.config.executable = name

@@ -26,6 +26,7 @@ from regqn_backend.constrained.certificates.infeasible import (
     least_squares_multipliers,
 )
 from regqn_backend.constrained.context import Context
+from regqn_backend.constrained.interior_point.barrier import Barrier
 from regqn_backend.constrained.interior_point.method import Attempt, InteriorPoint, Settings
 from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.square import Damping, is_square, newton_steps
@@ -54,6 +55,7 @@ class Attempts:
         self.evidence: Infeasibility | None = None  # that with the least violation
         self._is_adaptive = context.options.mu_strategy == "adaptive"
         self.current: Iterator[Candidate] = iter(())
+        self._first_barrier: Barrier | None = None
         self._is_abandoned = False
         self._is_repeated = False  # two attempts have ended at about the same violation
         self._multiplier_method: MultiplierMethod | None = None
@@ -90,7 +92,7 @@ class Attempts:
     def _run(self, *attempts: Callable[[], Attempt]) -> Iterator[Candidate]:
         context, history = self._context, self._history
         for attempt in attempts:
-            latest = history.latest
+            latest, earlier = history.latest, self.evidence
             if self._is_repeated and not history.feasible:
                 attempt = self._from_a_feasible_point
             self.current = attempt()
@@ -100,6 +102,9 @@ class Attempts:
                 return
             if history.latest is latest:
                 continue
+            if earlier:
+                least, most = sorted([earlier.point.violation, history.latest.violation])
+                self._is_repeated = least > ALIKE * most
             best = self._best()
             if context.test.holds(best, EXHAUSTED) or self._has_reached(best):
                 return
@@ -143,12 +148,12 @@ class Attempts:
             closeness = min(closeness, max(WARM_SHARE * error, CLOSEST))
             multipliers = multipliers if closeness < 1 else None
         method = self._method(Settings(self._is_adaptive, closeness))
+        self._first_barrier = method.barrier
         return method.minimize(start.sample, multipliers)
 
     def _as_published(self, start: Candidate, closeness: float) -> Attempt:
-        form = self._context.system.form
-        has_barrier = bool(form.slack_constraints.size) or self._context.model.box.bounded
-        if start.estimates.any() or (self._is_adaptive and has_barrier):
+        """Unless the first run was just that."""
+        if start.estimates.any() or (self._first_barrier and self._first_barrier.has_been_free):
             self._context.hessians.forget()
             return (yield from self._method(Settings(False, closeness)).minimize(start.sample))
         return None
@@ -210,9 +215,6 @@ class Attempts:
         if evidence is None or self._history.feasible:
             return
         is_decisive = is_final or is_global(self._context, evidence)
-        if self.evidence is not None:
-            violations = sorted(each.point.violation for each in (evidence, self.evidence))
-            self._is_repeated = violations[0] > ALIKE * violations[1]
         if (
             is_decisive
             or not self.evidence

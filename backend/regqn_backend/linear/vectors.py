@@ -2,12 +2,12 @@
 
 import math
 import os
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from regqn_backend.errors import InputError
-from regqn_backend.linear.routines import blas
+from regqn_backend.linear.routines import blas, lapack
 from regqn_backend.problem import Matrix, Vector
 
 EPSILON = float(np.finfo(float).eps)
@@ -17,7 +17,8 @@ LONG = 2**16
 STREAMED_ROWS = 4
 
 dot = blas.ddot
-absolute_sum = blas.dasum
+# The order of BLAS's sum, and so its rounding, depends on where the vector lies in memory.
+absolute_sum = partial(lapack.dlange, "1")
 add_multiple = blas.daxpy  # (x, y, n, a): y += a x, in place
 scale = blas.dscal  # (a, x): x *= a, in place
 

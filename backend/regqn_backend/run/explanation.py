@@ -44,12 +44,14 @@ def _describe(shortfall: Shortfall, point: Iterate, options: Options, names: Nam
     relative = limit < getattr(options, option)
     allowed = f"{option} allows {limit:.2g}" + (" beside its terms" if relative else "")
     if quantity == "complementarity":
-        return f"A multiplier times its gap is {amount:.2g}, and {allowed}."
+        return f"The complementarity is {amount:.2g}, and {allowed}."
     if quantity == "violation":
         return f"Constraint {names.constraint(index)} is off by {amount:.2g}, and {allowed}."
     if quantity == "gap":
         name = names.constraint(index)
-        return f"Constraint {name} has a multiplier {amount:.2g} from its limit, and {allowed}."
+        return (
+            f"Constraint {name} has a multiplier but is {amount:.2g} from its bound, and {allowed}."
+        )
     sentence = f"The optimality is {amount:.2g} in {names.variable(index)}, and {allowed}."
     error = 0.0 if point.error is None else point.error.item(index)
     if not error > TELLING_ERROR * amount:

@@ -35,8 +35,10 @@ class Log:
 
     def heading(self) -> None:
         if self._level:
-            rows = f", {self._rows} constraints" if self._rows else ""
-            self._write(f"regqn, method {self._method}: {self._variables} variables{rows}")
+            rows = f", {_count(self._rows, 'constraint')}" if self._rows else ""
+            self._write(
+                f"regqn, method {self._method}: {_count(self._variables, 'variable')}{rows}"
+            )
 
     def iteration(self, progress: Progress) -> None:
         violation = f" {progress.violation:10.2e}" if self._rows else ""
@@ -81,3 +83,7 @@ class Log:
         )
         lines = textwrap.wrap(result.message, 100, break_long_words=False, break_on_hyphens=False)
         self._write("\n".join(lines + [f"  {key:12}{text}" for key, text in entries.items()]))
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}" + "s" * (number != 1)

@@ -69,10 +69,10 @@ def most_telling_first(conflicts: list[Conflict], bounds: ConstraintSplit) -> li
 def describe_conflicts(conflicts: Sequence[Conflict]) -> str:
     def phrase(conflict: Conflict) -> str:
         relation = ">=" if conflict.side == "lower" else "<="
-        return (
-            f"{conflict.kind} {conflict.name} {relation} {conflict.bound:.6g}"
-            f" (by {conflict.relaxation:.3g})"
-        )
+        name = conflict.name
+        if not name.startswith(conflict.kind):
+            name = f"{conflict.kind} {name}"
+        return f"{name} {relation} {conflict.bound:.6g} (by {conflict.relaxation:.3g})"
 
     if not conflicts:
         return ""

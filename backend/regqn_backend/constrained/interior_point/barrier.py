@@ -30,6 +30,7 @@ class Barrier:
 
     def __init__(self, value: float, is_adaptive: bool) -> None:
         self.value, self.is_free = value, False
+        self.has_been_free = False
         self._is_adaptive = is_adaptive
         self._errors = deque[float](maxlen=WINDOW)
         self._most = 0.0
@@ -64,6 +65,7 @@ class Barrier:
         if has_progressed:
             # Curvature pairs would hide the nonconvexity that calls for the monotone update.
             self.is_free |= self._is_linear or (has_hessian and self._is_centred(iterate))
+            self.has_been_free |= self.is_free
         elif self.is_free:
             self.fix(iterate)
 
@@ -78,7 +80,9 @@ class Barrier:
         )
         if not self._is_linear:  # the affine step's promise then holds only near a solution
             centring = max(centring, min(FAR_CENTRING, iterate.infeasibility))
-        self.value = self._clipped(max(max(centring, LEAST_CENTRING) * mean, min(mean, _floor(iterate))))
+        self.value = self._clipped(
+            max(max(centring, LEAST_CENTRING) * mean, min(mean, _floor(iterate)))
+        )
 
     def _clipped(self, value: float) -> float:
         return max(min(value, self._most), LEAST_BARRIER)

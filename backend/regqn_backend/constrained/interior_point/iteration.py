@@ -1,5 +1,7 @@
 """One iteration of Algorithm A, on the standard form or on the restoration problem."""
 
+import numpy as np
+
 from regqn_backend.constrained.interior_point.barrier import LEAST_FRACTION, Barrier
 from regqn_backend.constrained.interior_point.filter import Filter
 from regqn_backend.constrained.interior_point.iterate import (
@@ -7,12 +9,16 @@ from regqn_backend.constrained.interior_point.iterate import (
     Direction,
     PrimalDual,
     Program,
+    longest_step,
 )
 from regqn_backend.constrained.interior_point.line_search import LineSearch, Step
 from regqn_backend.constrained.interior_point.newton import NewtonSystem
+from regqn_backend.constrained.standard_form.form import ScaledPoint
 from regqn_backend.constrained.standard_form.kkt import KktSystem
+from regqn_backend.linear.vectors import largest
 
 MAX_TINY_STEPS = 2  # in a row, after which μ falls (section 3.9)
+LARGEST_DUAL = 1e3  # after restoration, a larger one resets them all to 1, as in Ipopt
 
 
 class Iteration:
@@ -62,6 +68,27 @@ class Iteration:
         iterate = self.iterate
         parts = iterate.point, iterate.gaps, iterate.multipliers, iterate.duals
         self.iterate = PrimalDual(self._program, self.bounds, *parts, self.barrier.value)
+
+    def resume(self, point: ScaledPoint, barrier: float) -> bool:
+        """Goes on from a restored point, if the filter admits it.
+
+        `barrier` is the μ for which restoration has centred it. A far smaller one would jam the
+        steps at the bounds.
+        """
+        origin, gaps = self.iterate, self.bounds.gaps(point.z)
+        if not self.search.filter.admits(point.violation, self.search.value(point, gaps)):
+            return False
+        # The duals move as if the whole phase had been one Newton step.
+        change = (self.barrier.value - origin.duals * gaps) / origin.gaps
+        length = longest_step(origin.duals, change, self.barrier.fraction(origin))
+        duals = origin.duals + length * change
+        if largest(duals) > LARGEST_DUAL:
+            duals = np.ones(duals.size)
+        if barrier > self.barrier.value:
+            self.barrier.value, self.barrier.is_free = barrier, False
+        parts = point, gaps, np.zeros(self._program.count), duals
+        self.iterate = PrimalDual(self._program, self.bounds, *parts, self.barrier.value)
+        return True
 
     def affine(self, is_rough: bool) -> Direction | None:
         """Newton's step for μ = 0."""

@@ -1,6 +1,5 @@
 """Algorithm A from a start to its end: iterations, restoration phases, and the final step."""
 
-import math
 from collections.abc import Generator, Iterator
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -17,9 +16,10 @@ from regqn_backend.constrained.interior_point.elastic import (
     ElasticProblem,
     RestorationProblem,
 )
-from regqn_backend.constrained.interior_point.iterate import Bounds, PrimalDual, longest_step
+from regqn_backend.constrained.interior_point.iterate import Bounds, PrimalDual
 from regqn_backend.constrained.interior_point.iteration import Iteration
 from regqn_backend.constrained.interior_point.line_search import Step
+from regqn_backend.constrained.interior_point.progress import CONVERGED, RESTORED, Progress
 from regqn_backend.constrained.interior_point.start import cold_start, inside, warm_start
 from regqn_backend.constrained.optimality import Candidate
 from regqn_backend.constrained.square import is_square
@@ -29,27 +29,17 @@ from regqn_backend.constrained.standard_form.model import Sample
 from regqn_backend.linear.vectors import largest, norm
 from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import LastStep
-from regqn_backend.run.stagnation import Stagnation
 
 CEILING = 1e4  # θ_max, as a multiple of the first violation
-RESTORED = 0.9  # κ_resto
-LARGEST_DUAL = 1e3  # after restoration, a larger one resets them all to 1, as in Ipopt
+MOST_RESUMED = 0.1  # of the barrier parameter that restoration hands back
 FEASIBLE = 1e-11  # a scaled violation that restoration cannot lower
-NEAR = 1e-6  # a scaled error at which a run has reached its answer, as Ipopt's acceptable_tol
-CONVERGED, FURTHER_STEPS = 1e-8, 5  # Ipopt's tol, and the steps from there to the active set
-SHORT_STEP, MAX_SHORT_STEPS = 0.05, 12
-NEAR_PATIENCE = 15  # iterations there without halving the error, after which it has stalled
 FINAL_FROM, FINAL_ERROR = 1e-3, 1e-8  # scaled errors before and after a final step
-ACTIVE_SET_FROM, ACTIVE_SET_AGAIN = (
-    1e-7,
-    1e-2,
-)  # the scaled error for a try, and its fall between two
+# The scaled error at which the active set is tried, and its fall between two tries
+ACTIVE_SET_FROM, ACTIVE_SET_AGAIN = 1e-7, 1e-2
 # The penalty parameter, as in Leyffer, López-Calva and Nocedal, SIAM Journal on Optimization 17
 # (2006): it grows if a barrier problem is solved with a violation above this power of μ.
 FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY, PENALTY_EXPONENT = 10.0, 10.0, 1e10, 0.4
-CLEAR_RATIO = (
-    8.0  # the logarithm of a gap over its dual, beyond which its sign tells the active set
-)
+CLEAR_RATIO = 8.0  # beyond it, the logarithm of a gap over its dual tells if the bound is active
 STATIONARY = 1e-3  # of ρ: the restoration problem's error from which a certificate may hold
 
 # Yields the iterates, and returns the evidence if it ends at a point of local infeasibility.
@@ -67,10 +57,11 @@ class InteriorPoint:
         self._context, self._system, self._settings = context, system, settings
         self._form = form = system.form
         self._bounds = Bounds(form.lower, form.upper)
+        self.barrier = Barrier(settings.closeness * context.options.mu_init, settings.is_adaptive)
 
     def minimize(self, start: Sample, multipliers: Vector | None = None) -> Attempt:
         """Ends where it stalls. The caller decides on success."""
-        iteration, progress = self._begin(start, multipliers), Progress(self._context)
+        iteration, progress = self._begin(start, multipliers), Progress(self._context.hessians)
         while True:
             yield from self._steps(iteration, progress, True)
             is_feasible = largest(iteration.iterate.point.residuals) <= FEASIBLE
@@ -87,7 +78,7 @@ class InteriorPoint:
         problem = ElasticProblem(form, FIRST_PENALTY * max(1.0, slope))
         duals, barrier = np.ones(self._bounds.count), options.mu_init
         iteration = ElasticIteration(problem, self._system, point, duals, barrier)
-        for candidate in self._steps(iteration, progress := Progress(self._context), False):
+        for candidate in self._steps(iteration, progress := Progress(form.hessians), False):
             yield candidate
             iterate, barrier = iteration.iterate, iteration.barrier.value
             violation = largest(problem.inner(iterate.point).residuals)
@@ -101,7 +92,7 @@ class InteriorPoint:
         return None
 
     def _steps(
-        self, iteration: Iteration, progress: "Progress", may_restore: bool
+        self, iteration: Iteration, progress: Progress, may_restore: bool
     ) -> Iterator[Candidate]:
         """Until the run stalls, or the line search fails."""
         options, next_active_set = self._context.options, ACTIVE_SET_FROM
@@ -129,8 +120,8 @@ class InteriorPoint:
         """The restoration phase alone, until the constraints hold."""
         context, options = self._context, self._context.options
         point = inside(self._form, start, options.bound_push, options.bound_frac)
-        steps = self._restoration_steps(point, np.ones(self._bounds.count), options.mu_init)
-        for _, candidate, evidence in steps:
+        restoration = self._restoration(point, np.ones(self._bounds.count), options.mu_init)
+        for candidate, evidence in self._restoration_steps(restoration):
             yield candidate
             if evidence or context.is_feasible(candidate):
                 return evidence
@@ -138,15 +129,15 @@ class InteriorPoint:
 
     def _begin(self, start: Sample, multipliers: Vector | None) -> Iteration:
         form, bounds, options = self._form, self._bounds, self._context.options
-        is_adaptive, closeness, ceiling = self._settings
+        _, closeness, ceiling = self._settings
         point = inside(form, start, closeness * options.bound_push, closeness * options.bound_frac)
-        barrier = closeness * options.mu_init
+        barrier = self.barrier.value
         if multipliers is None:
             first = cold_start(self._system, bounds, point, barrier)
         else:
             first = warm_start(form, bounds, point, form.scaled_multipliers(multipliers), barrier)
         ceiling *= max(1.0, point.violation)
-        return Iteration(form, bounds, self._system, first, Barrier(barrier, is_adaptive), ceiling)
+        return Iteration(form, bounds, self._system, first, self.barrier, ceiling)
 
     def _report(self, iteration: Iteration, origin: PrimalDual, step: Step) -> Candidate:
         form, iterate = self._form, step.iterate
@@ -198,54 +189,45 @@ class InteriorPoint:
 
     def _restore(self, iteration: Iteration) -> Generator[Candidate, None, Infeasibility | bool]:
         """Step A-9. Returns True if the iteration can go on, or else any evidence."""
-        form, bounds, search = self._form, self._bounds, iteration.search
-        origin, barrier = iteration.iterate, iteration.barrier.value
+        search, origin, barrier = iteration.search, iteration.iterate, iteration.barrier.value
         search.filter.add(origin.point.violation, search.value(origin.point, origin.gaps))
         wanted = max(RESTORED * largest(origin.point.residuals), FEASIBLE)
-        if is_square(form.model):  # as in Ipopt: a feasible point is then the answer
+        if is_square(self._form.model):  # as in Ipopt: a feasible point is then the answer
             wanted = FEASIBLE
-        steps = self._restoration_steps(origin.point, origin.duals, barrier)
-        for point, candidate, evidence in steps:
+        restoration = self._restoration(origin.point, origin.duals, barrier)
+        for candidate, evidence in self._restoration_steps(restoration):
             yield candidate
             if evidence:
                 return evidence
+            point = restoration.problem.inner(restoration.iterate.point)
             if largest(point.residuals) > wanted:
                 continue
-            gaps = bounds.gaps(point.z)
-            if search.filter.admits(point.violation, search.value(point, gaps)):
-                # The duals move as if the whole phase had been one Newton step.
-                change = (barrier - origin.duals * gaps) / origin.gaps
-                fraction = iteration.barrier.fraction(origin)
-                duals = origin.duals + longest_step(origin.duals, change, fraction) * change
-                if largest(duals) > LARGEST_DUAL:
-                    duals = np.ones(bounds.count)
-                multipliers = np.zeros(form.count)
-                iteration.iterate = PrimalDual(
-                    form, bounds, point, gaps, multipliers, duals, barrier
-                )
+            if iteration.resume(point, min(restoration.barrier.value, MOST_RESUMED)):
                 return True
             if largest(point.residuals) <= FEASIBLE:
                 break
         return False
 
+    def _restoration(self, start: ScaledPoint, duals: Vector, barrier: float) -> ElasticIteration:
+        hessians = self._context.constraint_hessians(self._form)
+        problem = RestorationProblem(self._form, hessians, start.z)
+        barrier = max(barrier, largest(start.residuals))
+        return ElasticIteration(problem, self._system, start, duals, barrier)
+
     def _restoration_steps(
-        self, start: ScaledPoint, duals: Vector, barrier: float
-    ) -> Iterator[tuple[ScaledPoint, Candidate, Infeasibility | None]]:
-        context, form, previous = self._context, self._form, start.sample
-        problem = RestorationProblem(form, context.constraint_hessians(form), start.z)
-        barrier, progress = max(barrier, largest(start.residuals)), Progress(context)
-        iteration = ElasticIteration(problem, self._system, start, duals, barrier)
+        self, iteration: ElasticIteration
+    ) -> Iterator[tuple[Candidate, Infeasibility | None]]:
+        context, previous = self._context, iteration.iterate.point.sample
+        progress = Progress(context.hessians)
         while not iteration.is_stuck and iteration.prepare() and (step := iteration.step()):
-            iterate, length, dual_length, _ = step
-            sample, evidence = iterate.point.sample, None
-            last_step = LastStep(
-                norm(sample.x - previous.x), iteration.barrier.value, length, dual_length
-            )
+            iterate, sample, evidence = step.iterate, step.iterate.point.sample, None
+            distance, barrier = norm(sample.x - previous.x), iteration.barrier.value
+            last_step = LastStep(distance, barrier, step.length, step.dual_length)
             candidate, previous = context.judge.assess_bare(sample, last_step), sample
             if iterate.error <= STATIONARY * RESTORATION_PENALTY:
-                multipliers = iterate.multipliers * form.constraint_scales
+                multipliers = iterate.multipliers * self._form.constraint_scales
                 evidence = certify_infeasible(context, candidate, multipliers)
-            yield problem.inner(iterate.point), candidate, evidence
+            yield candidate, evidence
             if not progress.goes_on(iteration):
                 return
 
@@ -264,63 +246,3 @@ def _sides(form: StandardForm, bounds: Bounds, duals: Vector) -> Sides:
     sides = np.zeros(form.all_lower.size)
     sides[form.places] = -np.sign(bounds.gather(bounds.signs * duals)[: form.places.size])
     return sides
-
-
-class Progress:
-    """Tells when a run no longer gets anywhere."""
-
-    def __init__(self, context: Context) -> None:
-        self._hessians = context.hessians
-        self.restart()
-
-    def restart(self) -> None:
-        self._stagnation = Stagnation()
-        self._least_error = self._least_barrier = math.inf
-        self._idle, self._steps_left = 0, math.inf
-        self._violation, self._short_steps = math.inf, 0
-        self._value, self._level_steps = math.inf, 0
-        self.is_near = self.has_stalled = False
-
-    def has_converged(self) -> None:
-        """The run has a solution, and only seeks one that lies on its active bounds."""
-        self._steps_left = min(self._steps_left, FURTHER_STEPS)
-
-    def is_blocked(self, step: Step) -> bool:
-        """Whether the bounds have long kept the steps from lowering the violation.
-
-        The filter accepts such steps for ever, while the multipliers diverge.
-        """
-        if step.is_provisional:
-            return False
-        violation = step.iterate.point.violation
-        if step.length > SHORT_STEP or violation < RESTORED * self._violation or violation < NEAR:
-            self._violation, self._short_steps = violation, 0
-        self._short_steps += 1
-        if is_blocked := self._short_steps > MAX_SHORT_STEPS:
-            self._short_steps = 0
-        return is_blocked
-
-    def goes_on(self, iteration: Iteration) -> bool:
-        """Call it after each step."""
-        iterate, barrier = iteration.iterate, iteration.barrier.value
-        self._idle, self._steps_left = self._idle + 1, self._steps_left - 1
-        self.is_near = iterate.error <= NEAR
-        if iterate.error < self._least_error / 2:
-            self._least_error, self._idle = iterate.error, 0
-        if barrier < self._least_barrier / 2 and not iteration.barrier.is_free:
-            self._least_barrier, self._idle = barrier, 0
-        value = iteration.objective
-        if abs(value - self._value) > CONVERGED * max(1.0, abs(value)):
-            if iteration.newton.primal and value < self._value:  # it descends a concave stretch
-                self._idle = 0
-            self._value, self._level_steps = value, 0
-        self._level_steps += 1
-        is_level = self._level_steps >= NEAR_PATIENCE and largest(iterate.point.residuals) <= NEAR
-        # Curvature pairs may need many steps for each digit.
-        has_arrived = (self._least_error <= NEAR or is_level) and self._hessians.is_measured
-        self.has_stalled = (
-            self._steps_left < 0
-            or (has_arrived and self._idle >= NEAR_PATIENCE)
-            or self._stagnation.has_set_in(value, iterate.error)
-        )
-        return not self.has_stalled
