@@ -27,6 +27,7 @@ _DIRECTIONS = 100
 _BUILD_COST, _BUILD_COST_PER_DIRECTION = 300, 20
 _SHORT_RUN = 16  # Jacobians; a build that pays sooner is not put off
 _FEW_PASSES = 24
+_NARROW = 6  # entries in a row
 _PASSES_PER_DIRECTION = 4  # beyond that, CasADi's forward mode has the better colouring
 _BUFFERED_NUMBERS = 20_000_000  # in the buffers of all passes
 
@@ -85,7 +86,10 @@ class ReverseJacobian:
         self._gradient, self._symbolic = gradient, cache(symbolic)
         self._constant = gradient.is_constant
         passes, widths = len(self._seeds), np.bincount(rows, minlength=count)
-        directions = sum(min(passes, block.size, widths[block].max()) for block in blocks)
+        shares = widths / max(rows.size, 1)
+        directions = sum(
+            min(passes, block.size, widths[block].max()) * shares[block].sum() for block in blocks
+        )
         build = _BUILD_COST + _BUILD_COST_PER_DIRECTION * directions
         self._patience = build / (passes - 1) if passes > 1 else math.inf
         if self._patience < (1 if self._constant else _SHORT_RUN):
@@ -134,32 +138,40 @@ def affordable_jacobian(
     # A full row beside a full column needs n directions in either mode. Apart, the few wide rows
     # take one reverse pass each and the others a few forward passes.
     wide = support.most > max(_DIRECTIONS, x.numel() // 4)
-    is_split = 0 < np.count_nonzero(wide) <= _DIRECTIONS and not wide.all()
-    if is_split:
-        blocks = [
-            (rows, g[rows.tolist()]) for rows in (np.flatnonzero(~wide), np.flatnonzero(wide))
-        ]
-    else:
-        blocks = [(np.arange(g.numel()), g)]
+    is_split = 0 < np.count_nonzero(wide) <= _DIRECTIONS
+    blocks = parts = _blocks(wide * is_split)
 
     def symbolic() -> SymbolicJacobian:
-        return SymbolicJacobian(x, p, blocks, function_options)
+        expressions = [(rows, _selected(g, rows)) for rows in parts]
+        return SymbolicJacobian(x, p, expressions, function_options)
 
     is_formed = x.nnz() * g.numel() <= DIRECT_PATTERN
     if gradient and (is_formed or (not wide.any() and _has_few_entries(values, support.most))):
         pattern = values.jac_sparsity(0, 0, True)
         transpose = pattern.T
+        # Each direction sweeps a whole block, so the typical rows are derived without the longer.
+        widths = np.diff(transpose.colind())
+        limits = [max(_NARROW, 2 * np.median(widths)), _DIRECTIONS]
+        parts = _blocks(np.searchsorted(sorted(limits), widths))
         most = max(_FEW_PASSES, _PASSES_PER_DIRECTION * int(support.most.max()))
         most = min(most, max(_FEW_PASSES, _BUFFERED_NUMBERS // (x.nnz() + g.numel())))
         # No colouring needs fewer passes than the fullest column has entries.
         if np.diff(pattern.colind()).max(initial=0) <= most:
             colouring = transpose.uni_coloring(pattern, most)
             if not colouring.is_null():
-                parts = [rows for rows, _ in blocks]
                 return ReverseJacobian(gradient, transpose, colours_of(colouring), symbolic, parts)
-    if all(_is_affordable(x, p, block, support.most[rows]) for rows, block in blocks):
+    if all(_is_affordable(x, p, _selected(g, rows), support.most[rows]) for rows in blocks):
         return symbolic()
     return None
+
+
+def _blocks(classes: Indices) -> list[Indices]:
+    """The rows of each class that has any."""
+    return [np.flatnonzero(classes == each) for each in np.flatnonzero(np.bincount(classes))]
+
+
+def _selected(g: Expression, rows: Indices) -> Expression:
+    return g if rows.size == g.numel() else g[rows.tolist()]
 
 
 def _allowed_entries(function: casadi.Function) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 
 from regqn.casadi.conflicts import as_the_user_posed
 from regqn.casadi.equalities import mark_equalities
+from regqn.casadi.expansion import expanded_if_quicker
 from regqn.casadi.model import SymbolicModel
 from regqn.casadi.names import names_of
 from regqn.casadi.observer import HISTORY, IterationCallback, Observer
@@ -146,7 +147,9 @@ def _model(oracle: casadi.Function, settings: Mapping[str, Any]) -> SymbolicMode
     functions = compiled_functions(oracle) | settings.get("supplied", {})
     if functions:
         return SuppliedModel(oracle, functions, settings["function_options"])
-    return SymbolicModel(oracle, settings["function_options"])
+    if settings["function_options"]:  # a longer graph would take longer to compile
+        return SymbolicModel(oracle, settings["function_options"])
+    return SymbolicModel(expanded_if_quicker(oracle))
 
 
 def _answer(
