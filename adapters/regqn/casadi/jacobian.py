@@ -12,7 +12,13 @@ import numpy as np
 from regqn.casadi.buffer import Buffers
 from regqn.casadi.colouring import colours_of, entries_of
 from regqn.casadi.gradient import Gradient
-from regqn.casadi.structure import DIRECT_PATTERN, Expression, RowSupport, sampled_entries
+from regqn.casadi.structure import (
+    DIRECT_PATTERN,
+    Expression,
+    RowSupport,
+    row_counts,
+    sampled_entries,
+)
 from regqn_backend.linear.sparse import Pattern, Sparse
 from regqn_backend.linear.vectors import all_finite
 from regqn_backend.problem import Indices, Vector
@@ -137,15 +143,17 @@ def affordable_jacobian(
     """
     # A full row beside a full column needs n directions in either mode. Apart, the few wide rows
     # take one reverse pass each and the others a few forward passes.
-    wide = support.most > max(_DIRECTIONS, x.numel() // 4)
+    is_formed, least = x.nnz() * g.numel() <= DIRECT_PATTERN, max(_DIRECTIONS, x.numel() // 4)
+    wide = support.most > least
     is_split = 0 < np.count_nonzero(wide) <= _DIRECTIONS
+    if is_split and not is_formed:  # `most` is then only a bound
+        wide[wide] = row_counts(values, np.flatnonzero(wide)) > least
     blocks = parts = _blocks(wide * is_split)
 
     def symbolic() -> SymbolicJacobian:
         expressions = [(rows, _selected(g, rows)) for rows in parts]
         return SymbolicJacobian(x, p, expressions, function_options)
 
-    is_formed = x.nnz() * g.numel() <= DIRECT_PATTERN
     if gradient and (is_formed or (not wide.any() and _has_few_entries(values, support.most))):
         pattern = values.jac_sparsity(0, 0, True)
         transpose = pattern.T

@@ -29,7 +29,7 @@ from regqn_backend.constrained.context import Context
 from regqn_backend.constrained.interior_point.barrier import Barrier
 from regqn_backend.constrained.interior_point.method import Attempt, InteriorPoint, Settings
 from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.constrained.square import Damping, is_square, newton_steps
+from regqn_backend.constrained.square import is_square, solve_square
 from regqn_backend.constrained.standard_form.kkt import TooLarge
 from regqn_backend.constrained.standard_form.model import Sample
 from regqn_backend.constrained.standard_form.scaling import equilibrated
@@ -133,8 +133,7 @@ class Attempts:
     def _cheap_try(self, start: Candidate, closeness: float) -> Attempt:
         context = self._context
         if closeness == 1 and is_square(context.model):
-            tries = (newton_steps(context, start.sample, damping) for damping in Damping)
-            yield from next(filter(None, map(context.if_successful, tries)), ())
+            yield from solve_square(context, start.sample)
         elif closeness == 1 and start.estimates.any():
             yield from context.if_successful(
                 active_set_steps(context, context.system, start, WARM_ALLOWANCE, WARM_PATIENCE)

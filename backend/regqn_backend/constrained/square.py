@@ -121,6 +121,12 @@ def is_square(model: Model) -> bool:
     return not model.degrees_of_freedom and bool((model.lower == model.upper).all())
 
 
+def solve_square(context: Context, start: Sample) -> list[Candidate]:
+    """The iterates of the first damping that reaches a root, if any does."""
+    tries = (newton_steps(context, start, damping) for damping in Damping)
+    return next(filter(None, map(context.if_successful, tries)), [])
+
+
 def newton_steps(context: Context, start: Sample, damping: Damping) -> Iterator[Candidate]:
     """Ends where the steps fail to contract, be it at the root or far from one."""
     if not _is_affordable(context.model, start):

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import spilu
 
+from regqn_backend.linear.symmetric import compressed
 from regqn_backend.problem import Indices, Mask, SparseMatrix, Vector
 
 # A factorization is affordable if it is small outright, or within a multiple of the matrix.
@@ -26,8 +26,8 @@ def is_affordable(rows: Indices, columns: Indices, size: int) -> bool:
     widths = _envelope(graph, dense)
     if widths.sum() <= max_fill and widths @ widths <= max_work:
         return True  # and a minimum-degree order does better still
-    order = _minimum_degree(graph, dense)
-    return _fits(sparse.triu(graph[order][:, order], 1, format="csr"), max_fill, max_work)
+    counts = _column_counts(rows, columns, size)
+    return bool(counts.sum() <= max_fill and counts @ counts <= max_work)
 
 
 def _envelope(graph: SparseMatrix, dense: Mask) -> Vector:
@@ -46,39 +46,11 @@ def _envelope(graph: SparseMatrix, dense: Mask) -> Vector:
     return np.append(np.maximum(places - first, 0) + hubs, np.full(hubs, hubs)).astype(float)
 
 
-def _minimum_degree(graph: SparseMatrix, dense: Mask) -> Indices:
-    degrees = np.diff(graph.indptr)
-    rest, last = np.flatnonzero(~dense), np.flatnonzero(dense)
-    if rest.size:
-        # SciPy offers SuperLU's order only with a factorization, so ask for one that drops all.
-        matrix = graph[rest][:, rest] + sparse.diags_array(2.0 * degrees[rest] + 1)
-        factors = spilu(
-            sparse.csc_array(matrix),
-            drop_tol=1.0,
-            fill_factor=1,
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0,
-            options={"SymmetricMode": True},
-        )
-        rest = rest[np.argsort(factors.perm_c)]
-    return np.concatenate([rest, last[np.argsort(degrees[last], kind="stable")]])
+def _column_counts(rows: Indices, columns: Indices, size: int) -> Vector:
+    """Of the factor in an approximate minimum-degree order, as QDLDL chooses one."""
+    import feral
 
-
-def _fits(upper: SparseMatrix, max_fill: float, max_work: float) -> bool:
-    """Eliminates symbolically: a pivot's neighbours pass to the first of them."""
-    starts, columns = upper.indptr.tolist(), upper.indices
-    inherited: dict[int, set[int]] = {}
-    fill = work = 0
-    for pivot in range(upper.shape[0]):
-        neighbours = inherited.pop(pivot, set())
-        neighbours.discard(pivot)
-        neighbours.update(columns[starts[pivot] : starts[pivot + 1]].tolist())
-        fill, work = fill + len(neighbours), work + len(neighbours) ** 2
-        if fill > max_fill or work > max_work:
-            return False
-        if neighbours:
-            parent = min(neighbours)
-            smaller, larger = sorted((neighbours, inherited.get(parent, set())), key=len)
-            larger |= smaller
-            inherited[parent] = larger
-    return True
+    starts, indices, _, _ = compressed(np.minimum(rows, columns), np.maximum(rows, columns), size)
+    arrays = starts.astype(np.int64), indices.astype(np.int64), np.ones(indices.size)
+    analysis = feral.analyze(feral.CscMatrix(size, *arrays), ordering="amd")
+    return np.array(analysis.col_counts, dtype=float) - 1

@@ -17,7 +17,6 @@ from regqn_backend.linear.symmetric import (
     Factors,
     LowRank,
     SparseFactors,
-    StaticFactors,
 )
 from regqn_backend.linear.vectors import dot, norm
 from regqn_backend.problem import Vector
@@ -25,9 +24,8 @@ from regqn_backend.problem import Vector
 # The least positive and negative diagonal entries of the equilibrated matrix. Their product must
 # reach the rounding unit, or eliminating one can wipe out the other.
 LEAST_POSITIVE, LEAST_NEGATIVE = 1e-7, 2e-9
-# Factors that pivot need only this, or rounding would choose the sign of a dependent row's pivot.
-# For dense ones it is absolute until a residual test fails, which saves the equilibration.
-DEPENDENT, DENSE_DEPENDENT = 1e-14, 1e-12
+# Dense factors pivot, and need only this, or rounding would choose a dependent row's sign.
+DENSE_NEGATIVE = 1e-12
 # Ipopt's residual_ratio_max and residual_ratio_singular
 ACCURATE, SINGULAR = 1e-10, 1e-5
 MAX_REFINEMENTS, STAGNATION = 15, 0.9999
@@ -41,11 +39,11 @@ SUPERNODAL_WORK = 400.0  # operations for each entry, from which dense kernels b
 class IndefiniteSolver:
     """For one solve. The first `positives` diagonal entries are expected to be positive."""
 
-    def __init__(self, factors: StaticFactors, positives: int) -> None:
+    def __init__(self, factors: Factors, positives: int) -> None:
         self.static = factors
         self.is_reliable = True  # the latest `solve` has passed its residual test
         is_dense = isinstance(factors, DenseFactors)
-        least = (0.0, DENSE_DEPENDENT) if is_dense else (LEAST_POSITIVE, LEAST_NEGATIVE)
+        least = (0.0, DENSE_NEGATIVE) if is_dense else (LEAST_POSITIVE, LEAST_NEGATIVE)
         self._least = np.full(factors.size, least[0])
         self._least[positives:] = -least[1]
         self._pivoted: PivotedFactors | None = None
@@ -76,12 +74,12 @@ class IndefiniteSolver:
         self._diagonal, self._solve = diagonal, None
         # A huge diagonal entry comes with a huge right side, which would hide the other residuals.
         self._weights = np.maximum(np.abs(diagonal), 1.0) ** -0.5
-        static, least = self.static, self._least
-        if self.is_pivoted:
-            least = -DEPENDENT * (least < 0) * static.equilibrated_sizes(diagonal)
-        elif isinstance(static, SparseFactors):
-            least = least * static.equilibrated_sizes(diagonal)
-        self._current.refactor(np.where(np.abs(diagonal) < np.abs(least), least, diagonal))
+        if not self.is_pivoted:
+            least = self._least
+            if isinstance(self.static, SparseFactors):
+                least = least * self.static.equilibrated_sizes(diagonal)
+            diagonal = np.where(np.abs(diagonal) < np.abs(least), least, diagonal)
+        self._current.refactor(diagonal)
 
     def negatives(self) -> int | None:
         """The number of negative eigenvalues, or None if the matrix is singular."""

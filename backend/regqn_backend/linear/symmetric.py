@@ -60,25 +60,7 @@ class Factors(ABC):
         """Without refinement."""
 
 
-class StaticFactors(Factors):
-    """Those that an analysis chooses. They keep the matrix, for any other factors of it."""
-
-    @abstractmethod
-    def magnitudes_times(self, vector: Vector) -> Vector:
-        """As `times`, with the entries' absolute values."""
-
-    def equilibrated_sizes(self, diagonal: Vector) -> Vector:
-        """The 1/s² for which s K s has rows of 1-norm about 1 (Knight, Ruiz and Uçar, 2014)."""
-        sums = self.magnitudes_times(np.ones(self.size))
-        diagonal = np.abs(diagonal) + (sums == 0)
-        sizes = sums + diagonal
-        for _ in range(EQUILIBRATION_PASSES):
-            roots = np.sqrt(sizes)
-            sizes = roots * self.magnitudes_times(1 / roots) + diagonal
-        return sizes
-
-
-def analyse(rows: Indices, columns: Indices, size: int) -> StaticFactors | None:
+def analyse(rows: Indices, columns: Indices, size: int) -> Factors | None:
     """Chooses dense or sparse factors by counting. None if they would dwarf the matrix."""
     dense_work = size**3 / 3 / DENSE_ADVANTAGE
     if size <= ALWAYS_DENSE or (size <= NEVER_DENSE and rows.size**2 / size > dense_work):
@@ -106,7 +88,7 @@ def compressed(major: Indices, minor: Indices, size: int) -> tuple[Indices, ...]
     return starts, keys % size, places[: major.size], places[major.size :]
 
 
-class DenseFactors(StaticFactors):
+class DenseFactors(Factors):
     """Bunch and Kaufman's pivoting."""
 
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
@@ -140,14 +122,11 @@ class DenseFactors(StaticFactors):
     def times(self, vector: Vector) -> Vector:
         return blas.dsymv(1.0, self._matrix.T, vector, lower=1)
 
-    def magnitudes_times(self, vector: Vector) -> Vector:
-        return blas.dsymv(1.0, np.abs(self._matrix).T, vector, lower=1)
-
     def solve(self, right: Vector) -> Vector:
         return lapack.dsytrs(self._factors, self._pivots, right, 1)[0]
 
 
-class SparseFactors(StaticFactors):
+class SparseFactors(Factors):
     """QDLDL in one minimum-degree order. It does not pivot, so small pivots can spoil it."""
 
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
@@ -178,9 +157,16 @@ class SparseFactors(StaticFactors):
         self._own_diagonal = data.take(self._diagonal_places)
         self._whole.data = entries.take(self._sources)
         self._magnitudes.data = np.abs(self._whole.data)
+        self._row_sums = self._magnitudes @ np.ones(self.size)
 
-    def magnitudes_times(self, vector: Vector) -> Vector:
-        return self._magnitudes @ vector
+    def equilibrated_sizes(self, diagonal: Vector) -> Vector:
+        """The 1/s² for which s K s has rows of 1-norm about 1 (Knight, Ruiz and Uçar, 2014)."""
+        diagonal = np.abs(diagonal) + (self._row_sums == 0)
+        sizes = self._row_sums + diagonal
+        for _ in range(EQUILIBRATION_PASSES):
+            roots = np.sqrt(sizes)
+            sizes = roots * (self._magnitudes @ (1 / roots)) + diagonal
+        return sizes
 
     def refactor(self, diagonal: Vector) -> None:
         self._upper.data[self._diagonal_places] = self._own_diagonal + diagonal

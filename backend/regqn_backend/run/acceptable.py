@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from regqn_backend.evaluation.box import Box
-from regqn_backend.linear.vectors import largest
+from regqn_backend.linear.vectors import dot, largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.run.iterate import Iterate
 from regqn_backend.run.stopping import OptimalityTest
@@ -112,6 +112,11 @@ class AcceptableLevel(Generic[AnyIterate]):
             )
             if (violation := max(violation, scaled)) > 1:
                 return math.inf
+            if self._is_patient:
+                # Under large multipliers, a slight violation is worth much of the objective.
+                gain = dot(np.abs(point.constraints.multipliers), point.constraints.violations)
+                size = max(1 / scaling.objective, abs(point.objective.value))
+                violation = max(violation, gain / (options.acceptable_tol * size))
         allowed = min(self._loosest, options.acceptable_tol * scaling.dual_unit(point, self._box))
         return max(violation, self._dual_error(point, allowed))
 

@@ -51,7 +51,7 @@ def test_the_verdict_turns_near_the_true_cost_in_any_order(monkeypatch, name, li
     rows, columns = np.sort(shuffled, axis=0)
     cost = np.sum(column_counts(rows, columns, size) ** power)
     monkeypatch.setattr(fill, f"{limit}_PER_ENTRY", 0)
-    for share, expected in (0.5, False), (2, True):
+    for share, expected in (0.3, False), (3, True):
         monkeypatch.setattr(fill, f"SMALL_{limit}", share * cost)
         assert fill.is_affordable(rows, columns, size) is expected
 

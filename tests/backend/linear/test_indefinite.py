@@ -173,8 +173,10 @@ def with_dependent_constraints(seed):
 @every_route
 @pytest.mark.parametrize("seed", range(4))
 def test_dependent_constraints_that_agree_leave_the_step_alone(route, seed):
+    """Pivoted factors perturb nothing, so they need the method's δ_c."""
     matrix, plain = with_dependent_constraints(seed)
-    solver = factored(route, matrix, np.zeros(ORDER + 2))
+    dual = 1e-10 if route == "pivoted" else 0.0
+    solver = factored(route, matrix, np.repeat([0, -dual], [SIZE, COUNT + 2]))
     right = matrix @ np.random.default_rng(seed).normal(size=ORDER + 2)
     found = solver.solve(right)
     assert solver.is_reliable and solver.negatives() == COUNT + 2
@@ -190,6 +192,13 @@ def test_the_curvature_of_a_huge_variable_is_not_perturbed(route):
     units[20] = 1e-8
     solver = factored(route, plain * np.outer(units, units), np.zeros(ORDER))
     assert_solves(solver.solve, plain, units)
+
+
+def test_pivoted_factors_meet_a_constraint_that_a_stiff_variable_resists():
+    """A perturbation of 1e-14 would outweigh the Schur complement, and shorten every step."""
+    matrix = from_blocks(np.diag([1e16, 1.0]), np.array([[1.0, 0]]))
+    solver = factored("pivoted", matrix, np.zeros(3), 2)
+    assert solver.solve_roughly(np.array([0, 0, 1.0])) == pytest.approx([1, 0, -1e16])
 
 
 def test_dependent_constraints_that_disagree_fail_until_they_are_regularized():

@@ -22,7 +22,7 @@ from regqn_backend.constrained.interior_point.line_search import Step
 from regqn_backend.constrained.interior_point.progress import CONVERGED, RESTORED, Progress
 from regqn_backend.constrained.interior_point.start import cold_start, inside, warm_start
 from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.constrained.square import is_square
+from regqn_backend.constrained.square import is_square, solve_square
 from regqn_backend.constrained.standard_form.form import ScaledPoint, StandardForm
 from regqn_backend.constrained.standard_form.kkt import KktSystem
 from regqn_backend.constrained.standard_form.model import Sample
@@ -67,6 +67,8 @@ class InteriorPoint:
             is_feasible = largest(iteration.iterate.point.residuals) <= FEASIBLE
             if progress.has_stalled or progress.is_near or iteration.is_stuck or is_feasible:
                 return None
+            if is_square(self._form.model):  # a singular start may have stopped Newton's method
+                yield from solve_square(self._context, iteration.iterate.point.sample)
             if (ending := (yield from self._restore(iteration))) is not True:
                 return ending or None
 
@@ -108,7 +110,7 @@ class InteriorPoint:
             if step.iterate.error <= converged and self._context.keep_if_solution(candidate):
                 converged = step.iterate.error
                 progress.has_converged()
-            if not progress.goes_on(iteration) or (may_restore and progress.is_blocked(step)):
+            if not progress.goes_on(iteration, step) or (may_restore and progress.is_blocked(step)):
                 return
             if step.iterate.error <= next_active_set and self._bounds.count:
                 next_active_set = ACTIVE_SET_AGAIN * step.iterate.error
@@ -228,7 +230,7 @@ class InteriorPoint:
                 multipliers = iterate.multipliers * self._form.constraint_scales
                 evidence = certify_infeasible(context, candidate, multipliers)
             yield candidate, evidence
-            if not progress.goes_on(iteration):
+            if not progress.goes_on(iteration, step):
                 return
 
 

@@ -12,7 +12,8 @@ RESTORED = 0.9  # κ_resto: a violation that has fallen to this share is progres
 NEAR = 1e-6  # a scaled error at which a run has reached its answer, as Ipopt's acceptable_tol
 NEAR_PATIENCE = 15  # iterations there without halving the error, after which it has stalled
 CONVERGED, FURTHER_STEPS = 1e-8, 5  # Ipopt's tol, and the steps from there to the active set
-SHORT_STEP, MAX_SHORT_STEPS = 0.05, 12
+SHORT_STEP, MAX_SHORT_STEPS = 0.05, 12  # in a row, after which restoration takes over
+JAMMED_STEP, MAX_JAMMED_STEPS = 1e-6, 13  # in a row, after which the run has stalled
 
 
 class Progress:
@@ -26,6 +27,7 @@ class Progress:
         self._idle, self._steps_left = 0, math.inf
         self._violation, self._short_steps = math.inf, 0
         self._value, self._level_steps = math.inf, 0
+        self._jammed_steps = 0
         self.is_near = self.has_stalled = False
 
     def has_converged(self) -> None:
@@ -44,14 +46,15 @@ class Progress:
             self._violation, self._short_steps = violation, 0
         self._short_steps += 1
         if is_blocked := self._short_steps > MAX_SHORT_STEPS:
-            self._short_steps = 0
+            self._short_steps = self._jammed_steps = 0
         return is_blocked
 
-    def goes_on(self, iteration: Iteration) -> bool:
+    def goes_on(self, iteration: Iteration, step: Step) -> bool:
         """Call it after each step."""
         iterate, barrier = iteration.iterate, iteration.barrier.value
         self._idle, self._steps_left = self._idle + 1, self._steps_left - 1
         self.is_near = iterate.error <= NEAR
+        self._jammed_steps = self._jammed_steps + 1 if step.length < JAMMED_STEP else 0
         if iterate.error < self._least_error / 2:
             self._least_error, self._idle = iterate.error, 0
         if barrier < self._least_barrier / 2 and not iteration.barrier.is_free:
@@ -67,6 +70,7 @@ class Progress:
         has_arrived = (self._least_error <= NEAR or is_level) and self._hessians.is_measured
         self.has_stalled = (
             self._steps_left < 0
+            or self._jammed_steps > MAX_JAMMED_STEPS
             or (has_arrived and self._idle >= NEAR_PATIENCE)
             or self._stagnation.has_set_in(value, iterate.error)
         )

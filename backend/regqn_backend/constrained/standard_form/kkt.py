@@ -16,7 +16,7 @@ from regqn_backend.constrained.standard_form.model import Sample
 from regqn_backend.curvature.hessian import Hessian
 from regqn_backend.linear.indefinite import IndefiniteSolver
 from regqn_backend.linear.sparse import Pattern
-from regqn_backend.linear.symmetric import LowRank, StaticFactors, analyse
+from regqn_backend.linear.symmetric import Factors, LowRank, analyse
 from regqn_backend.problem import Indices, Mask, Vector
 
 HUGE = np.float64(1e40)  # on the diagonal, it holds an unknown at 0
@@ -27,7 +27,7 @@ class TooLarge(Exception):
 
 
 class Analysis(NamedTuple):
-    factors: StaticFactors
+    factors: Factors
     kept: Indices | None  # of the Hessian's and Jacobian's entries, if variables are fixed
     curved: int  # how many of the kept ones are the Hessian's
 
