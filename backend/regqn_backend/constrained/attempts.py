@@ -12,7 +12,7 @@ The driver stops the list at the first iterate that passes the stopping test.
 """
 
 from collections.abc import Callable, Generator, Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -135,9 +135,10 @@ class Attempts:
         if closeness == 1 and is_square(context.model):
             yield from solve_square(context, start.sample)
         elif closeness == 1 and start.estimates.any():
-            yield from context.if_successful(
-                active_set_steps(context, context.system, start, WARM_ALLOWANCE, WARM_PATIENCE)
-            )
+            steps = active_set_steps(context, context.system, start, WARM_ALLOWANCE, WARM_PATIENCE)
+            if iterates := context.if_successful(steps):
+                # The stopping test learns sizes from these iterates, and may then ask for more.
+                yield from chain(iterates, steps)
         return None
 
     def _interior_point(self, start: Candidate, closeness: float) -> Attempt:
@@ -227,6 +228,8 @@ class Attempts:
 
     def _has_reached(self, point: Candidate) -> bool:
         context = self._context
+        if context.has_factors and self._first_barrier is None:
+            return False  # only a cheap try has run
         scales = measure_scales(context.model, point.sample, context.scales.units)
         is_credible = not (point.constraints and np.any(point.constraints.rounding()))
         return is_credible and point.error_in(scales) <= REACHED

@@ -1,4 +1,4 @@
-"""Sweeps and the derived Jacobian agree, and counting decides which is used."""
+"""Reverse passes and the derived Jacobian agree, and counting decides which is used."""
 
 import casadi
 import numpy as np
@@ -15,7 +15,7 @@ def chain(x):
 
 
 def blocks(x):
-    """Each of 60 rows shares a variable with all the others, and so needs a sweep of its own."""
+    """Each of 60 rows shares a variable with all the others, and so needs a pass of its own."""
     return casadi.vertcat(x[0] * casadi.exp(x[1:61]), casadi.sumsqr(x[100:116]))
 
 

@@ -10,6 +10,7 @@ import pytest
 
 from regqn_backend.linear.symmetric import DenseFactors, SparseFactors
 from support.constrained import INF, Nlp, both_curvatures, hs71, oscillator, run
+from support.nlpsol import entries, quiet_solver
 
 
 @pytest.fixture
@@ -70,6 +71,34 @@ def test_a_warm_start_finds_another_active_set_without_a_barrier(position, speed
     result = run(nlp.symbolic(earlier.constraint_multipliers))
     nlp.assert_optimal(result)
     assert result.iterations <= 3
+
+
+def test_every_solve_of_a_control_loop_succeeds():
+    """A cart rests against a wall for a while, so its speeds and forces are all but 0."""
+
+    def advance(state, force):
+        fall = 9.8 * casadi.sin(state[2]) - force * casadi.cos(state[2])
+        return state + 0.05 * casadi.vertcat(state[1], force, state[3], fall)
+
+    x = casadi.SX.sym("x", 104)
+    states, forces = [x[k : k + 4] for k in range(0, 104, 5)], casadi.vertsplit(x[4::5])
+    defects = [
+        b - advance(a, force) for a, b, force in zip(states, states[1:], forces, strict=False)
+    ]
+    cost = sum(casadi.dot(casadi.DM([1, 0.1, 10, 0.1]), state**2) for state in states[1:])
+    cost += 0.01 * casadi.sumsqr(x[4::5]) + 10 * casadi.sumsqr(states[-1])
+    solver = quiet_solver({"x": x, "f": cost, "g": casadi.vertcat(*defects)}, warm_start=True)
+    upper, now, guess = np.resize([1.5, INF, INF, INF, 6], 104), [0.3, 0, 0.3, 0], {}
+    lower, iterations = -upper, []
+    for step in range(60):
+        lower[:4] = upper[:4] = now
+        answer = solver(lbx=lower, ubx=upper, lbg=0, ubg=0, **guess)
+        assert solver.stats()["success"], step
+        iterations.append(solver.stats()["iter_count"])
+        guess = {"x0": answer["x"], "lam_g0": answer["lam_g"]}
+        now = entries(advance(casadi.DM(now), answer["x"][4]))
+        now[3] += 0.3 * (step % 15 == 14)
+    assert np.median(iterations) <= 3
 
 
 def test_a_second_solve_analyses_nothing_and_repeats_the_first(calls):

@@ -49,6 +49,8 @@ def level(options):
         (iterate(0, violation=9e-6), {}, True),
         (iterate(0, violation=2e-5), {}, False),
         (iterate(0, violation=9e-6), {"acceptable_constr_viol_tol": 1e-6}, False),
+        (iterate(0, violation=1e-7, multiplier=1e4), {}, False),
+        (iterate(0, violation=1e-7, multiplier=1e4), {"acceptable_iter": 5}, True),
         (iterate(0, multiplier=1, gap=9e-5), {}, True),
         (iterate(0, multiplier=1, gap=2e-4), {}, False),
         (iterate(1, x=9e-5), {}, True),
