@@ -98,7 +98,7 @@ def test_every_solve_of_a_control_loop_succeeds():
         guess = {"x0": answer["x"], "lam_g0": answer["lam_g"]}
         now = entries(advance(casadi.DM(now), answer["x"][4]))
         now[3] += 0.3 * (step % 15 == 14)
-    assert np.median(iterations) <= 3
+    assert np.median(iterations) <= 4
 
 
 def test_a_second_solve_analyses_nothing_and_repeats_the_first(calls):

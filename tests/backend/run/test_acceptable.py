@@ -49,8 +49,6 @@ def level(options):
         (iterate(0, violation=9e-6), {}, True),
         (iterate(0, violation=2e-5), {}, False),
         (iterate(0, violation=9e-6), {"acceptable_constr_viol_tol": 1e-6}, False),
-        (iterate(0, violation=1e-7, multiplier=1e4), {}, False),
-        (iterate(0, violation=1e-7, multiplier=1e4), {"acceptable_iter": 5}, True),
         (iterate(0, multiplier=1, gap=9e-5), {}, True),
         (iterate(0, multiplier=1, gap=2e-4), {}, False),
         (iterate(1, x=9e-5), {}, True),
@@ -64,6 +62,13 @@ def level(options):
 )
 def test_the_measure_is_ipopts_scaled_error(point, given, is_acceptable):
     assert level(ipopts(acceptable_iter=1, **given)).is_reached(point) == is_acceptable
+
+
+@pytest.mark.parametrize(("multiplier", "is_acceptable"), [(1, True), (1e4, False)])
+def test_by_default_a_large_multiplier_makes_a_slight_violation_count(multiplier, is_acceptable):
+    watch, point = level(ipopts()), iterate(0, violation=1e-7, multiplier=multiplier)
+    watch.consider(point)
+    assert (watch.fallback() is point) == is_acceptable
 
 
 def test_only_iterates_in_a_row_count():
