@@ -159,7 +159,7 @@ def affordable_jacobian(
         transpose = pattern.T
         # Each direction sweeps a whole block, so the typical rows are derived without the longer.
         widths = np.diff(transpose.colind())
-        limits = [max(_NARROW, 2 * np.median(widths)), _DIRECTIONS]
+        limits = [max(_NARROW, 2 * np.sort(widths)[widths.size // 2]), _DIRECTIONS]
         parts = _blocks(np.searchsorted(sorted(limits), widths))
         most = max(_FEW_PASSES, _PASSES_PER_DIRECTION * int(support.most.max()))
         most = min(most, max(_FEW_PASSES, _BUFFERED_NUMBERS // (x.nnz() + g.numel())))

@@ -152,7 +152,9 @@ def _filled(numbers: Sequence[Any], missing: float) -> Vector:
 
 
 def _refuse_discrete(variables: list[Any]) -> None:
-    for variable in variables:
+    # One variable speaks for its domain. Those of `pyomo.kernel` have none.
+    by_domain = {id(getattr(each, "domain", each)): each for each in reversed(variables)}
+    for variable in by_domain.values():
         if not variable.is_continuous():
             raise InputError(
                 f"Variable '{variable.name}' is integer or otherwise discrete, and regqn solves"

@@ -4,6 +4,7 @@ OpenBLAS wakes its threads for a dot product of 10,001 entries or a Cholesky fac
 On a busy machine each such call then waits milliseconds for a core.
 """
 
+import os
 import threading
 from typing import Any
 
@@ -12,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 import regqn_backend.linear.routines  # noqa: F401 (loads the BLAS, so that it is found below)
 
 THREADS_PAY_FROM = 1_000_000  # variables; a pass over the store then outlasts the wait
+MOST_BLAS_THREADS = 64  # in the builds of OpenBLAS on PyPI
 
 # The number of threads belongs to the process, so it is 1 while any solve holds the limit.
 _libraries = ThreadpoolController().select(user_api="blas").lib_controllers
@@ -21,8 +23,15 @@ _user_settings: list[tuple[Any, int]] = []
 
 
 def allows_threads() -> bool:
-    """Whether the user has left BLAS more than one thread, and so wants the cores used."""
-    return bool(_user_settings)
+    """Whether FERAL's pool stays within the user's limits.
+
+    It takes every core unless RAYON_NUM_THREADS is set. A limit on BLAS stands for all others.
+    """
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    asked = os.environ.get("RAYON_NUM_THREADS", "")
+    pool = (int(asked) if asked.isdecimal() else 0) or min(cores, MOST_BLAS_THREADS)
+    return any(threads >= pool for _, threads in _user_settings)
 
 
 class ThreadLimit:

@@ -11,6 +11,7 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 from regqn_backend.errors import InputError
+from regqn_backend.linear import threads
 from regqn_backend.methods import METHODS
 from regqn_backend.methods.settings import resolve_options
 from regqn_backend.problem import Objective, Problem
@@ -123,3 +124,15 @@ def test_a_measurement_of_the_hessian_holds_few_vectors_beside_the_pairs():
         tracemalloc.stop()
     assert len(result.warm_start.metric) == 2  # it has measured the band
     assert peak < 44 * start.nbytes
+
+
+@pytest.mark.parametrize(
+    ("blas", "rayon", "expected"), [(8, "", True), (2, "", False), (2, "2", True), (2, "4", False)]
+)
+def test_large_factorizations_use_threads_only_within_the_users_limit(
+    monkeypatch, blas, rayon, expected
+):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr(threads, "_user_settings", [(None, blas)])
+    monkeypatch.setenv("RAYON_NUM_THREADS", rayon)
+    assert threads.allows_threads() is expected

@@ -79,7 +79,7 @@ class Bounds:
         if not self.count:
             return z, iterate.gaps
         distances = self.distances(z)
-        if self._relaxed is None and distances.min() > 0:
+        if self._relaxed is None and distances.item(distances.argmin()) > 0:
             return z, distances
         # Rounding closes distances, and so the gaps follow the step by themselves (section 3.5).
         gaps = iterate.gaps + length * direction.gaps
@@ -169,5 +169,6 @@ class PrimalDual:
 
 def longest_step(values: Vector, changes: Vector, fraction: float) -> float:
     """The fraction-to-the-boundary rule, equation (15)."""
-    steepest = float((changes / values).min()) if values.size else 0.0
+    ratios = changes / values
+    steepest: float = ratios.item(ratios.argmin()) if ratios.size else 0.0  # quicker than min
     return -fraction / steepest if steepest < -fraction else 1.0
