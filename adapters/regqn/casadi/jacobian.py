@@ -148,7 +148,7 @@ def affordable_jacobian(
     is_split = 0 < np.count_nonzero(wide) <= _DIRECTIONS
     if is_split and not is_formed:  # `most` is then only a bound
         wide[wide] = row_counts(values, np.flatnonzero(wide)) > least
-    blocks = parts = _blocks(wide * is_split)
+    blocks = parts = _blocks((wide & is_split).astype(np.intp))
 
     def symbolic() -> SymbolicJacobian:
         expressions = [(rows, _selected(g, rows)) for rows in parts]
