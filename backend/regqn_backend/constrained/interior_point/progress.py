@@ -12,7 +12,7 @@ RESTORED = 0.9  # κ_resto: a violation that has fallen to this share is progres
 NEAR = 1e-6  # a scaled error at which a run has reached its answer, as Ipopt's acceptable_tol
 NEAR_PATIENCE = 15  # iterations there without halving the error, after which it has stalled
 CONVERGED, FURTHER_STEPS = 1e-8, 5  # Ipopt's tol, and the steps from there to the active set
-SHORT_STEP, MAX_SHORT_STEPS = 0.05, 12  # in a row, after which restoration takes over
+SHORT_STEP, MAX_SHORT_STEPS = 0.2, 12  # in a row, after which restoration takes over
 JAMMED_STEP, MAX_JAMMED_STEPS = 1e-6, 13  # in a row, after which the run has stalled
 
 
@@ -64,8 +64,10 @@ class Progress:
             if iteration.newton.primal and value < self._value:  # it descends a concave stretch
                 self._idle = 0
             self._value, self._level_steps = value, 0
-        self._level_steps += 1
-        is_level = self._level_steps >= NEAR_PATIENCE and largest(iterate.point.residuals) <= NEAR
+        # Huge multipliers can keep the error up at a feasible point that no longer changes.
+        is_feasible = largest(iterate.point.residuals) <= NEAR
+        self._level_steps = self._level_steps + 1 if is_feasible else 0
+        is_level = self._level_steps >= NEAR_PATIENCE
         # Curvature pairs may need many steps for each digit.
         has_arrived = (self._least_error <= NEAR or is_level) and self._hessians.is_measured
         self.has_stalled = (
