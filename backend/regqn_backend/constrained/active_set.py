@@ -31,7 +31,7 @@ class Answer(NamedTuple):
     z: Vector
     multipliers: Vector
     sides: Sides
-    is_strict: bool  # every active bound holds something
+    is_strict: bool  # every active bound holds something, and the inertia can be trusted
 
 
 def active_set_steps(
@@ -90,10 +90,7 @@ def _solve_quadratic(system: KktSystem, origin: Candidate, patience: int) -> Ans
         move = np.concatenate([targets[:size], estimates * (unknown[size:] - 1.0)])
         targets[:size] = -gradient
         right = (targets - system.times(move)) * unknown
-        solution = system.solver.solve(right)
-        if not system.solver.is_reliable and not system.solver.is_pivoted:
-            system.solver.increase_quality()
-            solution = system.solver.solve(right)
+        solution = system.solver.solve(right)  # an inexact one will do, as the step is judged
         if not all_finite(solution):
             return None
         move += solution * unknown
@@ -110,7 +107,7 @@ def _solve_quadratic(system: KktSystem, origin: Candidate, patience: int) -> Ans
             if not system.has_right_inertia():
                 return None
             reached = np.where(sides > 0, upper, np.where(active, lower, z + image))
-            is_strict = not np.count_nonzero(active & (forces <= WEAK))
+            is_strict = system.solver.is_reliable and not (active & (forces <= WEAK)).any()
             return Answer(reached, multipliers * (forces[size:] > 0), sides, is_strict)
         setbacks += changes >= fewest
         if setbacks > patience:

@@ -124,6 +124,7 @@ def test_the_default_file_overrides_pyomos_options(redirected, tmp_path, name, o
 
 @pytest.mark.parametrize("name", ["run#1.log", "a\\b.log", "bob's.log"])
 def test_a_path_is_kept_as_written(either, tmp_path, name):
+    (tmp_path / name).parent.mkdir(exist_ok=True)  # on Windows, a backslash ends a folder's name
     (tmp_path / "ipopt.opt").write_text(f"output_file {name}\n")
     run(ROSENBROCK, {})
     assert (tmp_path / name).exists()
