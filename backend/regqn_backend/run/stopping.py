@@ -42,6 +42,7 @@ SHORT_STEP = 1e-9  # of the largest variable: only after such a step can roundin
 NOISY_PEAK, NOISY_TERMS = 1e-3, 1e-6
 LOSS_OF_FALL = 1e-3  # of the objective's change so far: its scale where the gradient vanishes
 NEGLIGIBLE_GAIN = 1e-9  # of that scale; a weakly active bound is then within its root
+IPOPTS_TOL = 1e-8
 FAR, FADED = 100.0, 1e-3  # in units of the start's size, and of the fall so far
 
 
@@ -200,7 +201,9 @@ class OptimalityTest:
         if not (point.is_interior and standard.noise):
             return 0.0
         if not tolerances.tol_is_firm:
-            return NEGLIGIBLE_GAIN * self._objective_size(point)
+            # Programs written for Ipopt, such as goal programming, may need the room it leaves.
+            least = IPOPTS_TOL if self._options.has_ipopts_meaning else 0.0
+            return max(NEGLIGIBLE_GAIN * self._objective_size(point), least)
         return tolerances.optimality(point) if self._options.tol_is_scaled else 0.0
 
     def _objective_size(self, point: Iterate) -> float:

@@ -6,6 +6,8 @@ import pytest
 from scipy import optimize
 
 from regqn import minimize
+from regqn_backend.constrained.context import Context
+from support.constrained import INF, Nlp, run
 from support.pyomo_models import solve_optimally
 from support.rescaled_constraints import RowUnits, SolvedWithRows, by_casadi, by_minimize
 
@@ -87,3 +89,23 @@ def test_a_fit_of_large_data_with_an_exact_gradient_is_a_success():
     assert result.success, result.message
     assert result.x == pytest.approx(np.linalg.lstsq(design, data, rcond=None)[0])
     assert "exact gradient" not in result.message
+
+
+def test_rounding_in_a_constraint_of_fixed_variables_is_not_magnified(monkeypatch):
+    """In floating point, 0.1 + 0.2 is not 0.3."""
+    level, upper = 0.1 + 0.2 - 0.3, [0, 0, INF, INF]
+    nlp = Nlp(
+        lambda x: (x[2] + x[3], [x[0] - x[1], x[2] * x[3]]),
+        [0, 0, 5, 7],
+        ([level, 1], [level, INF]),
+        (0, upper),
+    )
+    factors, rescale = [], Context.rescale
+
+    def recorded(context, scaling):
+        factors.append(scaling.constraints.tolist())
+        return rescale(context, scaling)
+
+    monkeypatch.setattr(Context, "rescale", recorded)
+    nlp.assert_optimal(run(nlp.symbolic()))
+    assert factors == [[1, 1]]

@@ -49,6 +49,7 @@ def test_a_pattern_that_needs_too_many_colours_is_refused():
     assert pattern_of(random_symmetric(0, 200, 0.03), 5) is None
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # as `solve` does
 def test_a_fixed_variable_spoils_nothing():
     matrix = random_symmetric(0, 4, 1)
     x, box = np.ones(4), Box(4, np.array([1.0, 0, 0, 0]), np.array([1.0, 2, 2, 2]))

@@ -11,7 +11,7 @@ from regqn_backend.options.ipopt import as_ipopt_means_them
 from regqn_backend.problem import Objective, Problem
 from regqn_backend.run.acceptable import AcceptableLevel
 from regqn_backend.run.iterate import ConstraintState, Iterate
-from regqn_backend.run.stopping import OptimalityTest
+from regqn_backend.run.stopping import EXHAUSTED, OptimalityTest
 from regqn_backend.solve import solve
 from regqn_backend.status import Status
 
@@ -69,6 +69,15 @@ def test_by_default_a_large_multiplier_makes_a_slight_violation_count(multiplier
     watch, point = level(ipopts()), iterate(0, violation=1e-7, multiplier=multiplier)
     watch.consider(point)
     assert (watch.fallback() is point) == is_acceptable
+
+
+@pytest.mark.parametrize(("gap", "in_ipopts"), [(5e-5, True), (5e-4, False)])
+def test_ipopts_meaning_lets_a_degenerate_solution_keep_ipopts_room(gap, in_ipopts):
+    """Goal programming makes this objective's value a constraint, which then needs an interior."""
+    point, box = iterate(0, multiplier=1e-4, gap=gap), Box(1, np.zeros(1), None)
+    point.is_interior = True
+    for options, expected in (resolve_options({}), False), (ipopts(), in_ipopts):
+        assert OptimalityTest(options, box, iterate(1e-4)).holds(point, EXHAUSTED) == expected
 
 
 def test_only_iterates_in_a_row_count():

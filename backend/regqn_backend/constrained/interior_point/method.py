@@ -108,7 +108,7 @@ class InteriorPoint:
                 return
             yield (candidate := self._report(iteration, origin, step))
             if step.iterate.error <= converged and self._context.keep_if_solution(candidate):
-                converged = step.iterate.error
+                converged = 0.0 if options.has_ipopts_meaning else step.iterate.error
                 progress.has_converged()
             if not progress.goes_on(iteration, step) or (may_restore and progress.is_blocked(step)):
                 return

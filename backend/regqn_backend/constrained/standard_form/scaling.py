@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from regqn_backend.constrained.standard_form.model import Model, Sample
-from regqn_backend.constrained.standard_form.sizes import Scales, beside, constraint_slopes
+from regqn_backend.constrained.standard_form.sizes import Scales, beside, free_slopes
 from regqn_backend.linear.vectors import TINY, largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Vector
@@ -51,10 +51,8 @@ def equilibrated(scales: Scales) -> Scaling:
 
 def _slopes(model: Model, sample: Sample, sizes: Vector) -> Vector:
     """The objective's and then each constraint's."""
-    moves = sizes * ~model.fixed
-    return np.append(
-        largest(sample.objective.gradient * moves), constraint_slopes(model, sample, moves)
-    )
+    slope = largest(sample.objective.gradient * sizes * ~model.fixed)
+    return np.append(slope, free_slopes(model, sample, sizes))
 
 
 def _magnification(model: Model, start: Sample, slopes: Vector, units: Vector) -> Vector:

@@ -58,7 +58,7 @@ def measure_scales(model: Model, sample: Sample, units: Vector, curvature: float
     """`curvature`, in the variables' sizes, stands in for a gradient that has vanished."""
     sizes = np.maximum(units, np.abs(sample.x))
     moves = sizes * ~model.fixed
-    slopes = constraint_slopes(model, sample, moves)
+    slopes = free_slopes(model, sample, sizes)
     # A flat constraint that is far from its limit is only flat here, and must not be magnified.
     distances = np.minimum(np.abs(sample.values - model.lower), np.abs(sample.values - model.upper))
     rows = np.maximum(slopes, np.minimum(distances, 1.0))
@@ -100,6 +100,17 @@ def _suggested_units(start: Sample) -> Vector:
 
 def _unless_given(sizes: Vector, factors: Vector) -> Vector:
     return np.where(np.isnan(factors), sizes, 1 / np.abs(factors))
+
+
+def free_slopes(model: Model, sample: Sample, sizes: Vector) -> Vector:
+    """Those in the free variables. A constraint in fixed ones alone gets those in all.
+
+    Its violation may be rounding in its data, which a scale must not magnify.
+    """
+    slopes = constraint_slopes(model, sample, sizes * ~model.fixed)
+    if model.has_jacobian and not slopes.all():
+        slopes = np.where(slopes == 0, constraint_slopes(model, sample, sizes), slopes)
+    return slopes
 
 
 def constraint_slopes(model: Model, sample: Sample, moves: Vector | None = None) -> Vector:
