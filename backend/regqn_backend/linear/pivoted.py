@@ -25,7 +25,7 @@ class PivotedFactors(Factors):
             size, starts.astype(np.int64), indices.astype(np.int64), self._values
         )
         self._solver = feral.Solver(parallel=work >= THREADS_PAY_FROM and allows_threads())
-        self._failure = feral.FeralError
+        self._failure = feral.FeralError, ValueError  # the latter if a pivot overflows
         self._negatives: int | None = None
         self._has_factors = False
 

@@ -247,6 +247,16 @@ def test_what_is_not_finite_is_never_reliable_and_leaves_no_trace(route, value, 
     assert solver.is_reliable
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_pivots_that_overflow_count_as_singular(seed):
+    random = np.random.default_rng(seed)
+    matrix = np.triu(10 ** random.uniform(-308, 308, (40, 40)) * (random.random((40, 40)) < 0.1), 1)
+    with np.errstate(all="ignore"):
+        solver = factored("pivoted", matrix + matrix.T, np.zeros(40), 20)
+        solver.solve(np.ones(40))
+    assert solver.negatives() is None
+
+
 @every_route
 def test_a_right_side_of_zeros_passes_the_residual_test(route):
     solver = factored(route, kkt_matrix(0), np.zeros(ORDER))
