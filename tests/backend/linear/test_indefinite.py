@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from regqn_backend.linear.indefinite import IndefiniteSolver
+from regqn_backend.linear.pivoted import PivotedFactors
 from regqn_backend.linear.symmetric import DenseFactors, LowRank, SparseFactors
 from support.symmetric import (
     COUNT,
@@ -247,14 +248,10 @@ def test_what_is_not_finite_is_never_reliable_and_leaves_no_trace(route, value, 
     assert solver.is_reliable
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_pivots_that_overflow_count_as_singular(seed):
-    random = np.random.default_rng(seed)
-    matrix = np.triu(10 ** random.uniform(-308, 308, (40, 40)) * (random.random((40, 40)) < 0.1), 1)
-    with np.errstate(all="ignore"):
-        solver = factored("pivoted", matrix + matrix.T, np.zeros(40), 20)
-        solver.solve(np.ones(40))
-    assert solver.negatives() is None
+def test_pivots_that_overflow_count_as_singular():
+    rows, columns = np.array([[0, 0, 0, 2], [1, 2, 3, 3]])
+    entries, diagonal = np.array([1e-300, 1e-300, 1e-160, 1]), np.array([0, 1e300, 0, 1e-300])
+    assert PivotedFactors(rows, columns, 4).factor(entries, diagonal) is None
 
 
 @every_route
