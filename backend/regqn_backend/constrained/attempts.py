@@ -1,7 +1,7 @@
 """What is tried on a problem with general constraints, in which order, and on what budget.
 
 1. A cheap try: Newton's method on a square system, or the active set of a warm start.
-2. The interior-point method.
+2. The interior-point method: from beside the start, if the linearized constraints conflict there.
 3. The same on the ℓ1 penalty function, which needs no constraint qualification.
 4. The interior-point method as it is published: the monotone barrier update, from a cold start.
 5. The interior-point method from the best point, scaled anew, with a tight limit on the violation.
@@ -147,9 +147,19 @@ class Attempts:
             error = start.error_in(self._context.scales)
             closeness = min(closeness, max(WARM_SHARE * error, CLOSEST))
             multipliers = multipliers if closeness < 1 else None
-        method = self._method(Settings(self._is_adaptive, closeness))
+        method = self._method(settings := Settings(self._is_adaptive, closeness))
+        steps = method.minimize(start.sample, multipliers)
+        first = list(islice(steps, 1))
+        if method.is_inconsistent:  # as at a start of zeros, or at one that is symmetric
+            model, sizes = self._context.model, self._context.scales.sizes(start.x)
+            move = beside(start.x, model.box, sizes=sizes) - start.x
+            move[move * start.objective.gradient > 0] *= -1  # the objective chooses the basin
+            if (near := model.evaluate(model.box.project(start.x + move))).is_usable():
+                method, first = self._method(settings), []
+                steps = method.minimize(near, multipliers)
         self._first_barrier = method.barrier
-        return method.minimize(start.sample, multipliers)
+        yield from first
+        return (yield from steps)
 
     def _as_published(self, start: Candidate, closeness: float) -> Attempt:
         """Unless the first run was just that."""

@@ -164,6 +164,20 @@ def test_wild_multipliers_excuse_no_gradient(multiplier):
     assert found["x"].full().ravel() == pytest.approx(-1)
 
 
+def test_a_symmetric_start_where_the_linearized_constraints_conflict_is_left():
+    """From equal entries, no Newton step can make the columns orthogonal and of length 2."""
+
+    def model(x):
+        matrix = x.reshape((4, 4))
+        products = matrix.T @ matrix - 4 * np.eye(4)
+        return casadi.sum1(x**4), [products[i, j] for i in range(4) for j in range(i + 1)]
+
+    nlp = Nlp(model, np.full(16, 0.9))
+    result = run(nlp.symbolic())
+    nlp.assert_optimal(result)
+    assert result.iterations < 60
+
+
 def test_a_warm_start_beside_a_maximum_does_not_end_there():
     x = casadi.SX.sym("x", 2)
     nlp = {"x": x, "f": casadi.sum1(x), "g": casadi.sumsqr(x)}

@@ -32,6 +32,7 @@ from regqn_backend.run.iterate import LastStep
 
 CEILING = 1e4  # θ_max, as a multiple of the first violation
 MOST_RESUMED = 0.1  # of the barrier parameter that restoration hands back
+INCONSISTENT = 1e7  # a multiplier this large is a residual divided by δ_c
 FEASIBLE = 1e-11  # a scaled violation that restoration cannot lower
 FINAL_FROM, FINAL_ERROR = 1e-3, 1e-8  # scaled errors before and after a final step
 # The scaled error at which the active set is tried, and its fall between two tries
@@ -57,6 +58,8 @@ class InteriorPoint:
         self._context, self._system, self._settings = context, system, settings
         self._form = form = system.form
         self._bounds = Bounds(form.lower, form.upper)
+        self._is_square = is_square(form.model)
+        self.is_inconsistent = False  # a step has found no solution of the linearized constraints
         self.barrier = Barrier(settings.closeness * context.options.mu_init, settings.is_adaptive)
 
     def minimize(self, start: Sample, multipliers: Vector | None = None) -> Attempt:
@@ -67,7 +70,7 @@ class InteriorPoint:
             is_feasible = largest(iteration.iterate.point.residuals) <= FEASIBLE
             if progress.has_stalled or progress.is_near or iteration.is_stuck or is_feasible:
                 return None
-            if is_square(self._form.model):  # a singular start may have stopped Newton's method
+            if self._is_square:  # a singular start may have stopped Newton's method
                 yield from solve_square(self._context, iteration.iterate.point.sample)
             if (ending := (yield from self._restore(iteration))) is not True:
                 return ending or None
@@ -106,11 +109,15 @@ class InteriorPoint:
                 return
             if (step := iteration.step()) is None:
                 return
+            if iteration.newton.dual:
+                self.is_inconsistent = largest(step.iterate.multipliers) > INCONSISTENT
             yield (candidate := self._report(iteration, origin, step))
             if step.iterate.error <= converged and self._context.keep_if_solution(candidate):
                 converged = 0.0 if options.has_ipopts_meaning else step.iterate.error
                 progress.has_converged()
-            if not progress.goes_on(iteration, step) or (may_restore and progress.is_blocked(step)):
+            if not progress.goes_on(iteration, step):
+                return
+            if may_restore and progress.is_blocked(step, self._is_square):
                 return
             if step.iterate.error <= next_active_set and self._bounds.count:
                 next_active_set = ACTIVE_SET_AGAIN * step.iterate.error
@@ -194,7 +201,7 @@ class InteriorPoint:
         search, origin, barrier = iteration.search, iteration.iterate, iteration.barrier.value
         search.filter.add(origin.point.violation, search.value(origin.point, origin.gaps))
         wanted = max(RESTORED * largest(origin.point.residuals), FEASIBLE)
-        if is_square(self._form.model):  # as in Ipopt: a feasible point is then the answer
+        if self._is_square:  # as in Ipopt: a feasible point is then the answer
             wanted = FEASIBLE
         restoration = self._restoration(origin.point, origin.duals, barrier)
         for candidate, evidence in self._restoration_steps(restoration):

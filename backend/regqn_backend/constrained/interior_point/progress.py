@@ -12,7 +12,8 @@ RESTORED = 0.9  # κ_resto: a violation that has fallen to this share is progres
 NEAR = 1e-6  # a scaled error at which a run has reached its answer, as Ipopt's acceptable_tol
 NEAR_PATIENCE = 15  # iterations there without halving the error, after which it has stalled
 CONVERGED, FURTHER_STEPS = 1e-8, 5  # Ipopt's tol, and the steps from there to the active set
-SHORT_STEP, MAX_SHORT_STEPS = 0.2, 12  # in a row, after which restoration takes over
+SHORT_STEP, MAX_SHORT_STEPS = 0.05, 12  # in a row, after which restoration takes over
+SHORT_SQUARE_STEP = 0.2  # restoration solves a square system, so little is lost by calling it
 JAMMED_STEP, MAX_JAMMED_STEPS = 1e-6, 13  # in a row, after which the run has stalled
 
 
@@ -34,7 +35,7 @@ class Progress:
         """The run has a solution, and only seeks one that lies on its active bounds."""
         self._steps_left = min(self._steps_left, FURTHER_STEPS)
 
-    def is_blocked(self, step: Step) -> bool:
+    def is_blocked(self, step: Step, is_square: bool) -> bool:
         """Whether the bounds have long kept the steps from lowering the violation.
 
         The filter accepts such steps for ever, while the multipliers diverge.
@@ -42,7 +43,8 @@ class Progress:
         if step.is_provisional:
             return False
         violation = step.iterate.point.violation
-        if step.length > SHORT_STEP or violation < RESTORED * self._violation or violation < NEAR:
+        is_long = step.length > (SHORT_SQUARE_STEP if is_square else SHORT_STEP)
+        if is_long or violation < RESTORED * self._violation or violation < NEAR:
             self._violation, self._short_steps = violation, 0
         self._short_steps += 1
         if is_blocked := self._short_steps > MAX_SHORT_STEPS:
