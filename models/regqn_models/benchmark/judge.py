@@ -8,6 +8,7 @@ import casadi
 import numpy as np
 
 from regqn.casadi.buffer import BufferedFunction
+from regqn.casadi.structure import is_arithmetic
 from regqn_backend.problem import Vector
 from regqn_models.problem import CasadiProblem
 
@@ -22,11 +23,15 @@ class Rules:
     race: bool = False  # solvers end by their own tests, and the seconds cover their set-up too
 
 
-def buffered(problem: CasadiProblem, inputs: list[Any], outputs: list[Any]) -> BufferedFunction:
-    """A function on arrays, without the cost of CasADi's conversions. It reuses its results."""
+def function_of(problem: CasadiProblem, inputs: list[Any], outputs: list[Any]) -> casadi.Function:
     parameters = problem.nlp.get("p", type(problem.nlp["x"])(0, 1))
     dense = [casadi.densify(value) for value in outputs]
-    function = casadi.Function("evaluate", [*inputs, parameters], dense)
+    return casadi.Function("evaluate", [*inputs, parameters], dense)
+
+
+def buffered(problem: CasadiProblem, inputs: list[Any], outputs: list[Any]) -> BufferedFunction:
+    """A function on arrays, without the cost of CasADi's conversions. It reuses its results."""
+    function = function_of(problem, inputs, outputs)
     return BufferedFunction(function, problem.arguments.get("p", np.empty(0)))
 
 
@@ -46,7 +51,11 @@ class Judge:
 
         x, f, g = nlp["x"], nlp["f"], casadi.vec(nlp["g"])
         multipliers = type(x).sym("multipliers", g.numel())
-        gradient = casadi.gradient(f + casadi.dot(multipliers, g), x)
+        if g.numel() and not is_arithmetic(function_of(problem, [x], [f, g])):
+            # An integrator's adjoint differs from the Jacobian that the solvers see.
+            gradient = casadi.gradient(f, x) + casadi.jacobian(g, x).T @ multipliers
+        else:
+            gradient = casadi.gradient(f + casadi.dot(multipliers, g), x)
         self._evaluate = buffered(problem, [x, multipliers], [f, g, gradient])
         self._gradient = buffered(problem, [x], [casadi.gradient(f, x)]) if relative else None
         # A plateau above the start can be stationary, but reaching it solves nothing.
