@@ -39,6 +39,7 @@ class PivotedFactors(Factors):
         self._diagonal, inertia = diagonal, None
         if all_finite(self._values):
             self._matrix.set_values(self._values)
+            self._solver.invalidate_factors()  # or two sets of factors would be held at once
             try:
                 inertia = self._solver.factor(self._matrix)[1]
             except self._failure:
