@@ -16,12 +16,16 @@ ROUNDED_ZERO = 1e-14  # of the largest variable, or of 1: what linear algebra le
 class Sizes:
     def __init__(self, start: Vector) -> None:
         self._peaks = np.abs(start)
-        self._ceilings = HIGHEST_PEAK * np.maximum(self._peaks, 1.0)
+        self._start = start
         self.widest = largest(start)
 
     def observe(self, x: Vector) -> None:
-        np.maximum(self._peaks, np.minimum(np.abs(x), self._ceilings), out=self._peaks)
-        self.widest = max(self.widest, largest(x))
+        magnitudes, widest = np.abs(x), largest(x)
+        if widest > HIGHEST_PEAK:
+            ceilings = HIGHEST_PEAK * np.maximum(np.abs(self._start), 1.0)
+            np.minimum(magnitudes, ceilings, out=magnitudes)
+        np.maximum(self._peaks, magnitudes, out=self._peaks)
+        self.widest = max(self.widest, widest)
 
     def own(self, x: Vector) -> Vector:
         """It is 0 for a variable that has never been anything else."""
