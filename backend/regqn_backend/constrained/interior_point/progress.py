@@ -15,6 +15,7 @@ CONVERGED, FURTHER_STEPS = 1e-8, 5  # Ipopt's tol, and the steps from there to t
 SHORT_STEP, MAX_SHORT_STEPS = 0.05, 12  # in a row, after which restoration takes over
 SHORT_SQUARE_STEP = 0.2  # restoration solves a square system, so little is lost by calling it
 JAMMED_STEP, MAX_JAMMED_STEPS = 1e-6, 13  # in a row, after which the run has stalled
+DIVERGED = 1e9  # under a larger multiplier, δ_w lets the objective creep on for ever
 
 
 class Progress:
@@ -62,7 +63,8 @@ class Progress:
         if barrier < self._least_barrier / 2 and not iteration.barrier.is_free:
             self._least_barrier, self._idle = barrier, 0
         value = iteration.objective
-        if abs(value - self._value) > CONVERGED * max(1.0, abs(value)):
+        is_credible = largest(iterate.multipliers) <= DIVERGED
+        if is_credible and abs(value - self._value) > CONVERGED * max(1.0, abs(value)):
             if iteration.newton.primal and value < self._value:  # it descends a concave stretch
                 self._idle = 0
             self._value, self._level_steps = value, 0
