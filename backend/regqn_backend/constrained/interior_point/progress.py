@@ -15,7 +15,7 @@ CONVERGED, FURTHER_STEPS = 1e-8, 5  # Ipopt's tol, and the steps from there to t
 SHORT_STEP, MAX_SHORT_STEPS = 0.05, 12  # in a row, after which restoration takes over
 SHORT_SQUARE_STEP = 0.2  # restoration solves a square system, so little is lost by calling it
 JAMMED_STEP, MAX_JAMMED_STEPS = 1e-6, 13  # in a row, after which the run has stalled
-DIVERGED = 1e9  # under a larger multiplier, δ_w lets the objective creep on for ever
+DIVERGED = 1e6  # under a larger multiplier, δ_w lets the objective creep on for ever
 
 
 class Progress:
