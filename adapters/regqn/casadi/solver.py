@@ -130,16 +130,16 @@ class Solver:
 def _options(settings: Mapping[str, Any]) -> Options:
     """A solver saved in format 1 has none of the settings that concern Ipopt."""
     own, redirected = settings["options"], settings.get("instead_of_ipopt", False)
-    ignored = [] if redirected else list(settings.get("ignored", ()))
+    ignored = dict.fromkeys(() if redirected else settings.get("ignored", ()))
     ipopts: dict[str, Any] = {}
     if redirected or "ipopt" in settings:
         given = settings.get("ipopt", {})
         ipopts, unused = as_ipopt_means_them(given, file_wins=False, redirected=redirected)
-        ignored += unused
+        ignored |= unused
         if "tol" in own:
             ipopts.pop("tol_is_scaled", None)
     options = resolve_options(_DEFAULTS | ipopts | own)
-    warn_of_ignored(ignored)
+    warn_of_ignored(ignored, options)
     return options
 
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Collection, Container, Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -42,14 +42,15 @@ _HARMLESS_RANGES = {
 
 def in_own_names(
     given: Mapping[str, Any], parameters: Container[str] = ()
-) -> tuple[dict[str, Any], list[str]]:
-    """Gathered options under regqn's names, which win over synonyms, and the names to ignore.
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Gathered options under regqn's names, which win over synonyms, and those to ignore.
 
     Ipopt too has a `mu_min` and a `mu_max`. They are regqn's only if among `parameters`.
     """
     own: dict[str, Any] = {}
     renamed: dict[str, Any] = {}
-    ignored, is_silent = [], False
+    ignored: dict[str, Any] = {}
+    is_silent = False
     for name, value in given.items():
         declaration = DECLARATIONS.get(name)
         if not is_ipopt_name(name) or name in parameters or (declaration and declaration.general):
@@ -67,14 +68,14 @@ def in_own_names(
         elif name == "derivative_test" and value != "only-second-order":
             renamed["check_derivatives"] = _asks_for_a_test(value)
         else:
-            ignored.append(name)
+            ignored[name] = value
     silence = {"print_level": 0, "output_file": None} if is_silent else {}
     return renamed | own | silence, ignored
 
 
 def as_ipopt_means_them(
     given: Mapping[str, Any], *, file_wins: bool = True, redirected: bool = False
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """Like `in_own_names`, for options addressed to Ipopt: a name that both have means Ipopt's.
 
     An option file overrides the options of Ipopt's executable, but not those that CasADi sets.
@@ -85,7 +86,7 @@ def as_ipopt_means_them(
     given = gathered(given, file_wins=file_wins, default_file="" if has_own_file else _DEFAULT_FILE)
     options, ignored = in_own_names(given)
     if redirected:
-        ignored = [name for name in ignored if _changes_the_answer(name, given[name])]
+        ignored = _changing_the_answer(ignored)
     if options.get("tol") is not None:
         options.setdefault("tol_is_scaled", True)
     for name in ("print_level", "file_print_level"):
@@ -102,9 +103,12 @@ def is_ipopt_name(name: object) -> bool:
     return name.removeprefix(_FILE_PREFIX).removeprefix(f"{_RESTORATION}.") in IPOPT_NAMES
 
 
-def warn_of_ignored(names: Collection[str]) -> None:
-    if names:
-        listed = ", ".join(sorted(set(names)))
+def warn_of_ignored(ignored: Mapping[str, Any], options: Options | None = None) -> None:
+    """A user whose `options` ask for silence hears only of those that would change the answer."""
+    if options is not None and "print_level" in options.given and not options.print_level:
+        ignored = _changing_the_answer(ignored)
+    if ignored:
+        listed = ", ".join(sorted(ignored))
         warnings.warn(f"regqn ignores these options of Ipopt: {listed}.", stacklevel=2)
 
 
@@ -136,6 +140,10 @@ def gathered(
 def _converted(name: str, value: Any, *, like: str, **changes: Any) -> Any:
     """The value of an option of Ipopt, read as the option `like` is."""
     return replace(DECLARATIONS[like], name=name, **changes).convert(value)
+
+
+def _changing_the_answer(ignored: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in ignored.items() if _changes_the_answer(name, value)}
 
 
 def _changes_the_answer(name: str, value: Any) -> bool:

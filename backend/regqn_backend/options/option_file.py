@@ -62,7 +62,11 @@ def _line(word: re.Match[str]) -> int:
 def _first_lone_word(words: list[re.Match[str]]) -> re.Match[str]:
     """The likely mistake: a name that has no value on its own line."""
     pairs = zip(words[::2], words[1::2], strict=False)
-    return next((name for name, value in pairs if _line(name) != _line(value)), words[-1])
+    return next((name for name, value in pairs if _are_on_two_lines(name, value)), words[-1])
+
+
+def _are_on_two_lines(first: re.Match[str], second: re.Match[str]) -> bool:
+    return len(first.string[first.start() : second.start() + 1].splitlines()) > 1
 
 
 def _mistake(path: str, word: re.Match[str], cause: str) -> InputError:

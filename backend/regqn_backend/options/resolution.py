@@ -50,8 +50,9 @@ def resolve(given: Mapping[str, Any], methods: Mapping[str, Mapping[str, Any]]) 
     for smaller, larger in _ORDERED:
         if larger in defaults and smaller in defaults and merged[smaller] > merged[larger]:
             raise InputError(f"Option '{smaller}' must not exceed '{larger}'.")
-    warn_of_ignored(ignored)
-    return Options(**merged, given=frozenset(values), has_ipopts_meaning=has_ipopts_meaning)
+    options = Options(**merged, given=frozenset(values), has_ipopts_meaning=has_ipopts_meaning)
+    warn_of_ignored(ignored, options)
+    return options
 
 
 def _convert(name: str, value: Any) -> Any:

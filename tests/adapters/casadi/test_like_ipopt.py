@@ -77,10 +77,10 @@ def compiled(solver, folder):
 
 def test_options_under_ipopts_key(capsys):
     options = {"ipopt.max_iter": 2, "ipopt": {"print_level": 2, "mumps_scaling": 0}}
+    options |= {"convexify_margin": 0.1, "print_time": False}
     with pytest.warns(UserWarning) as caught:
-        solver = ca.nlpsol(
-            "s", "regqn", valley(), options | {"convexify_margin": 0.1, "print_time": False}
-        )
+        ca.nlpsol("talkative", "regqn", valley(), options | {"regqn.print_level": 1})
+        solver = ca.nlpsol("silent", "regqn", valley(), options)
     assert [str(each.message).split(": ")[1] for each in caught] == [
         "convexify_margin, mumps_scaling."
     ]
@@ -99,8 +99,7 @@ def test_regqns_key_wins_over_ipopts():
 
 def test_a_negative_objective_factor_agrees_with_ipopt():
     options = IPOPT | {"ipopt.obj_scaling_factor": -2}
-    with pytest.warns(UserWarning, match="bound_relax_factor"):
-        solvers = [ca.nlpsol("s", name, NLP | {"f": -F}, options) for name in ("regqn", "ipopt")]
+    solvers = [ca.nlpsol("s", name, NLP | {"f": -F}, options) for name in ("regqn", "ipopt")]
     ours, theirs = (solver(**DATA) for solver in solvers)
     for name in theirs:
         assert entries(ours[name]) == pytest.approx(entries(theirs[name]), abs=1e-5)

@@ -42,6 +42,21 @@ def test_every_name_that_ipopt_lists_is_known():
     assert listed <= IPOPT_NAMES
 
 
+@pytest.mark.parametrize("name", ["adaptive_mu_safeguard_factor", "chi_cup", "vartheta"])
+def test_names_that_only_ipopts_executable_lists_are_known(name):
+    with pytest.warns(UserWarning, match=name):
+        resolve_options({name: 1.0})
+
+
+@pytest.mark.parametrize("silence", [{"print_level": 0}, {"suppress_all_output": "yes"}])
+def test_who_asks_for_silence_hears_only_of_what_would_change_the_answer(silence, recwarn):
+    usual = {"linear_solver": "ma57", "warm_start_bound_push": 1e-9, "bound_relax_factor": 0}
+    resolve_options(usual | silence)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"of Ipopt: mu_target\.$"):
+        resolve_options(usual | silence | {"mu_target": 1e-3})
+
+
 def test_one_warning_names_all_that_is_ignored():
     given = {"OF_ma27_pivtol": 0.1, "resto": {"tol": 1}, "resto.max_iter": 3, "mu_max": 10}
     with pytest.warns(UserWarning) as caught:
@@ -84,7 +99,7 @@ def test_a_shared_name_means_ipopts_only_when_addressed_to_it():
     assert (own.tol_is_scaled, own.mu_min, own.print_level) == (False, 1e-9, 3)
     translated, ignored = as_ipopt_means_them(given)
     ipopts = resolve_options(translated)
-    assert (ipopts.tol_is_scaled, ignored, ipopts.print_level) == (True, ["mu_min"], 1)
+    assert (ipopts.tol_is_scaled, ignored, ipopts.print_level) == (True, {"mu_min": 1e-9}, 1)
     assert not resolve_options(as_ipopt_means_them({})[0]).tol_is_scaled
 
 

@@ -58,3 +58,8 @@ def test_a_value_is_kept_as_written(read, written, value):
 def test_a_mistake_is_named(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+def test_a_missing_value_is_found_at_the_end_of_a_long_file(read):
+    with pytest.raises(InputError, match="line 50001: 'max_iter' has no value"):
+        read(b"tol 1\n" * 50_000 + b"max_iter\ntol 1\n")
