@@ -1,7 +1,8 @@
-"""Compiles the CasADi plugin into the wheel. The install succeeds even if that fails."""
+"""Compiles the kernels and the CasADi plugin into the wheel. The install succeeds without them."""
 
 import os
 import platform
+import runpy
 import shutil
 import subprocess
 import sys
@@ -15,6 +16,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 # A folder of libraries that scripts/build_wheels.py has compiled, named for their platform tag.
 _RELEASE_VARIABLE = "REGQN_RELEASE_LIBRARIES"
+_PLUGIN_COMPILER = "adapters/regqn/casadi/compiler.py"
+_KERNEL_COMPILER = "backend/regqn_backend/kernels/compiler.py"
 
 
 class PluginBuildHook(BuildHookInterface):
@@ -24,10 +27,13 @@ class PluginBuildHook(BuildHookInterface):
             folder, tag = Path(release), Path(release).name
         else:
             folder, tag = self._scratch, platform_tag(sysconfig.get_platform(), platform.machine())
-            self._compile(folder)
+            self._compile_plugin(folder)
+            self._compile_kernels(folder)
 
         # CasADi looks for plugins in its own package folder.
         files = {str(path): f"casadi/{path.name}" for path in folder.iterdir()}
+        kernels_folder = self._kernel_compiler["FOLDER_NAME"]
+        files |= {str(path): f"{kernels_folder}/{path.name}" for path in folder.glob("kernels-*")}
         build_data["force_include"].update(files)
         build_data["force_include_editable"].update(files)
         if any(not name.endswith(".txt") for name in files):
@@ -36,8 +42,17 @@ class PluginBuildHook(BuildHookInterface):
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         shutil.rmtree(self._scratch)
 
-    def _compile(self, folder: Path) -> None:
-        compiler = Path(self.root, "adapters", "regqn", "casadi", "compiler.py")
+    @property
+    def _kernel_compiler(self) -> dict[str, Any]:
+        return runpy.run_path(str(Path(self.root, _KERNEL_COMPILER)))
+
+    def _compile_kernels(self, folder: Path) -> None:
+        tools = runpy.run_path(str(Path(self.root, _PLUGIN_COMPILER)))
+        with suppress(OSError, subprocess.CalledProcessError, tools["BuildError"]):
+            self._kernel_compiler["build"](tools["find_compiler"](), str(folder))
+
+    def _compile_plugin(self, folder: Path) -> None:
+        compiler = Path(self.root, _PLUGIN_COMPILER)
         # An isolated build gets the newest CasADi, and the user may have another already. pip
         # isolates through the environment, so that with -E the same interpreter sees the user's.
         for flags in ([], ["-E"]):

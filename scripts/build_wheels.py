@@ -21,6 +21,7 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path[:0] = [str(ROOT / "adapters"), str(ROOT / "backend")]
 
 from regqn.casadi import compiler  # noqa: E402
+from regqn_backend.kernels import compiler as kernel_compiler  # noqa: E402
 
 BUILD, DIST = ROOT / "build" / "wheels", ROOT / "dist"
 TOOLS = BUILD / "tools" / "bin"
@@ -84,7 +85,7 @@ def _install_tools() -> None:
 
 
 def _compile_libraries(platform: Platform) -> Path:
-    """A folder with the loader and the plugins, and nothing else."""
+    """A folder with the kernels, the loader and the plugins, and nothing else."""
     if not shutil.which(platform.compiler):
         _run(ROOT / "scripts" / "install_debian_packages", platform.debian_package)
     folder = BUILD / platform.tag
@@ -106,6 +107,7 @@ def _compile_libraries(platform: Platform) -> Path:
                 shutil.rmtree(library)
             else:
                 library.unlink()
+    kernel_compiler.build(command, str(folder), platform.system)
     # The loader must make do with the oldest C++ runtime.
     compiler.build_loader(command, targets[0], folder)
     for target in targets:

@@ -65,6 +65,10 @@ class Progress:
     solution: Callable[[], Solution]  # built on request, as it costs several passes over x
     primal_share: float = 1.0  # of the full step that x took
     dual_share: float = 1.0  # and that the multipliers took
+    regularization: float = 0.0  # δ_w, which the inertia correction has added to the Hessian
+    trials: int = 1  # of the line search
+    is_restoration: bool = False  # the step has sought feasibility alone
+    attempt: str = ""  # its name, if this is the first step of one
 
 
 # A true return value stops the run with Status.STOPPED.

@@ -9,7 +9,7 @@ import pytest
 BACKEND = Path(__file__).parents[2] / "backend" / "regqn_backend"
 # Each may import only from those before it.
 ORDER = [
-    *["status", "errors", "problem", "warm_start", "result"],
+    *["kernels", "status", "errors", "problem", "warm_start", "result"],
     *["options", "linear", "evaluation", "curvature"],
     *["loop", "steps", "controls", "auto", "methods"],
     *["run", "constrained", "solve"],

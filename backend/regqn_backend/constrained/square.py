@@ -51,7 +51,7 @@ class SquareFactors:
         self._free = ~model.fixed
         kept = self._free[pattern.columns]
         entries = sample.jacobian.values * sizes[pattern.columns] * kept
-        self._rows = 1 / np.maximum(pattern.row_maxima(np.abs(entries)), TINY)
+        self._rows = 1 / np.maximum(sample.jacobian.row_maxima(sizes * self._free), TINY)
         rows, columns = pattern.rows[kept], (self._free.cumsum() - 1)[pattern.columns[kept]]
         entries = entries[kept] * self._rows[rows]
         maxima = np.full(order, TINY)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from regqn_backend.evaluation.box import Box
-from regqn_backend.linear.sparse import Pattern, Sparse, sum_by
+from regqn_backend.kernels.sparse import symmetric_product
+from regqn_backend.linear.sparse import Pattern, Sparse
 from regqn_backend.linear.vectors import all_finite
 from regqn_backend.problem import HessianPattern, Matrix, Vector
 
@@ -73,6 +74,4 @@ def difference_moves(x: Vector, sizes: Vector, box: Box) -> Vector:
 
 def symmetric_times(upper: Sparse, vector: Vector) -> Vector:
     """The product with the symmetric matrix of which this is the upper triangle."""
-    rows, columns = upper.pattern.rows, upper.pattern.columns
-    mirrored = upper.values * vector.take(rows) * (rows != columns)
-    return upper.times(vector) + sum_by(columns, mirrored, vector.size)
+    return symmetric_product(upper.pattern.rows, upper.pattern.columns, upper.values, vector)

@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from regqn_backend.curvature.bands import pivot_sizes
+from regqn_backend.kernels.sparse import sum_by
 from regqn_backend.linear.reuse import Reuse
-from regqn_backend.linear.sparse import Pattern, Sparse, sum_by
+from regqn_backend.linear.sparse import Pattern, Sparse
 from regqn_backend.linear.symmetric import ALWAYS_DENSE, Factors, analyse
 from regqn_backend.linear.vectors import dot
 from regqn_backend.problem import Mask, Matrix, SparseMatrix, Vector

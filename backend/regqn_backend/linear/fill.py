@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from regqn_backend.linear.symmetric import compressed
+from regqn_backend.kernels.ldl import compressed
 from regqn_backend.problem import Indices, Mask, SparseMatrix, Vector
 
 # A factorization is affordable if it is small outright, or within a multiple of the matrix.

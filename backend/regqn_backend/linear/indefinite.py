@@ -10,6 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from regqn_backend.kernels.ldl import perturbed_diagonal, solve_refined
+from regqn_backend.kernels.refinement import refine, residual_weights
 from regqn_backend.linear.pivoted import PivotedFactors
 from regqn_backend.linear.routines import lapack
 from regqn_backend.linear.symmetric import (
@@ -18,12 +20,13 @@ from regqn_backend.linear.symmetric import (
     LowRank,
     SparseFactors,
 )
-from regqn_backend.linear.vectors import dot, norm
+from regqn_backend.linear.vectors import norm
 from regqn_backend.problem import Vector
 
 # The least positive and negative diagonal entries of the equilibrated matrix. Their product must
 # reach the rounding unit, or eliminating one can wipe out the other.
 LEAST_POSITIVE, LEAST_NEGATIVE = 1e-7, 2e-9
+EQUILIBRATION_PASSES = 3
 # Dense factors pivot, and need only this, or rounding would choose a dependent row's sign.
 DENSE_NEGATIVE = 1e-12
 # Ipopt's residual_ratio_max and residual_ratio_singular
@@ -33,7 +36,7 @@ LARGEST_SOLUTION = 1e6  # times the right side; a larger one excuses no more of 
 VERIFIED = 1e-8  # the residual ratio that static pivots must reach
 STATIC_EXCUSE = 1e-5
 PROBE_RESIDUAL = 1e-2  # of a random right side: the factors are then of a nearby matrix
-SUPERNODAL_WORK = 400.0  # operations for each entry, from which dense kernels beat QDLDL
+SUPERNODAL_WORK = 400.0  # operations for each entry, from which dense kernels beat static pivots
 
 
 class IndefiniteSolver:
@@ -42,10 +45,11 @@ class IndefiniteSolver:
     def __init__(self, factors: Factors, positives: int) -> None:
         self.static = factors
         self.is_reliable = True  # the latest `solve` has passed its residual test
-        is_dense = isinstance(factors, DenseFactors)
+        self._workspace = factors.workspace if type(factors) is SparseFactors else None
+        is_dense = self._workspace is None
         least = (0.0, DENSE_NEGATIVE) if is_dense else (LEAST_POSITIVE, LEAST_NEGATIVE)
-        self._least = np.full(factors.size, least[0])
-        self._least[positives:] = -least[1]
+        self._least = np.empty(factors.size)
+        self._least[:positives], self._least[positives:] = least[0], -least[1]
         self._pivoted: PivotedFactors | None = None
         self._current: Factors = factors
         self._solve: Callable[[Vector], Vector] | None = None
@@ -72,14 +76,15 @@ class IndefiniteSolver:
     def factor(self, diagonal: Vector) -> None:
         """The loaded matrix plus this diagonal."""
         self._diagonal, self._solve = diagonal, None
-        # A huge diagonal entry comes with a huge right side, which would hide the other residuals.
-        self._weights = np.maximum(np.abs(diagonal), 1.0) ** -0.5
-        if not self.is_pivoted:
-            least = self._least
-            if isinstance(self.static, SparseFactors):
-                least = least * self.static.equilibrated_sizes(diagonal)
-            diagonal = np.where(np.abs(diagonal) < np.abs(least), least, diagonal)
-        self._current.refactor(diagonal)
+        static = self.static
+        if self._current is not static:
+            self._current.refactor(diagonal)
+        elif self._workspace is None:
+            static.refactor(np.where(np.abs(diagonal) < np.abs(self._least), self._least, diagonal))
+        else:
+            static.refactor(
+                perturbed_diagonal(self._workspace, diagonal, self._least, EQUILIBRATION_PASSES)
+            )
 
     def negatives(self) -> int | None:
         """The number of negative eigenvalues, or None if the matrix is singular."""
@@ -89,9 +94,10 @@ class IndefiniteSolver:
         """For factors that will solve nothing, and so meet no other residual test."""
         if not isinstance(self._current, SparseFactors):
             return True
-        weights = self._weights
+        weights = residual_weights(self._diagonal)
         right = np.sin(np.arange(1.0, weights.size + 1) ** 2) / weights
-        residual = right - self._apply(self.solve_roughly(right))
+        solution = self.solve_roughly(right)
+        residual = right - self.times(solution) - self._diagonal * solution
         return norm(weights * residual) <= PROBE_RESIDUAL * norm(weights * right)
 
     def increase_quality(self) -> bool:
@@ -123,9 +129,6 @@ class IndefiniteSolver:
             image[:order] += low_rank.times(vector[:order])
         return image
 
-    def _apply(self, vector: Vector) -> Vector:
-        return self.times(vector) + self._diagonal * vector
-
     def solve_roughly(self, right: Vector) -> Vector:
         if self._solve is None:
             low_rank = self._low_rank if self.is_pivoted else self._apart
@@ -134,38 +137,16 @@ class IndefiniteSolver:
 
     def solve(self, right: Vector) -> Vector:
         """With iterative refinement (Wächter and Biegler, section 3.10)."""
-        weights, solution = self._weights, self.solve_roughly(right)
-        size = norm(weights * right)
-        excused = min(LARGEST_SOLUTION * size, norm(solution / weights))
+        is_static = self._current is self.static
         # The perturbation's residual grows with the solution, which must not excuse it.
-        size += excused if self.is_pivoted else STATIC_EXCUSE * excused
-        residual = weights * (right - self._apply(solution))
-        if (error := norm(residual)) > ACCURATE * size:
-            better = solution + self._correction(residual, ACCURATE * size)
-            if (left := norm(weights * (right - self._apply(better)))) < error:
-                solution, error = better, left
-        self.is_reliable = error <= (SINGULAR if self.is_pivoted else VERIFIED) * size < np.inf
+        excuse = STATIC_EXCUSE if is_static else 1.0
+        rules = ACCURATE, excuse, LARGEST_SOLUTION, MAX_REFINEMENTS, STAGNATION
+        if is_static and self._workspace is not None and self._low_rank is None:
+            solution, ratio = solve_refined(self._workspace, self._diagonal, right, *rules)
+        else:
+            solution, ratio = refine(self.solve_roughly, self.times, self._diagonal, right, *rules)
+        self.is_reliable = ratio <= (VERIFIED if is_static else SINGULAR)
         return solution
-
-    def _correction(self, residual: Vector, accuracy: float) -> Vector:
-        """The generalized conjugate residual method, from a weighted residual."""
-        weights, correction, error = self._weights, np.zeros(residual.size), norm(residual)
-        basis: list[tuple[Vector, Vector]] = []  # directions, and their orthonormal images
-        for _ in range(MAX_REFINEMENTS):
-            direction = self.solve_roughly(residual / weights)
-            image = weights * self._apply(direction)
-            for earlier, its_image in basis:
-                overlap = dot(image, its_image)
-                direction, image = direction - overlap * earlier, image - overlap * its_image
-            if not 0 < (length := norm(image)) < np.inf:
-                break
-            basis.append((direction := direction / length, image := image / length))
-            step = dot(image, residual)
-            correction, residual = correction + step * direction, residual - step * image
-            error, before = norm(residual), error
-            if error <= accuracy or error > STAGNATION * before:
-                break
-        return correction
 
 
 def _by_woodbury(factors: Factors, low_rank: LowRank) -> Callable[[Vector], Vector]:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from regqn_backend.linear.symmetric import Factors, compressed
+from regqn_backend.kernels.ldl import compressed
+from regqn_backend.linear.symmetric import Factors
 from regqn_backend.linear.threads import allows_threads
 from regqn_backend.linear.vectors import all_finite
 from regqn_backend.problem import Indices, Vector

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from regqn_backend.kernels.sparse import product, sum_by, term_maxima, term_sums
 from regqn_backend.problem import Indices, Matrix, Vector
 
 
@@ -26,26 +27,10 @@ class Pattern:
         """Each entry's place in the flattened matrix."""
         return self.rows * self.shape[1] + self.columns
 
-    @cached_property
-    def filled_rows(self) -> tuple[Indices, Indices]:
-        """The rows that have entries, and the first entry of each."""
-        counts = np.bincount(self.rows, minlength=self.shape[0])
-        filled = counts.nonzero()[0]
-        return filled, (counts.cumsum() - counts)[filled]
-
     def upper_triangle(self) -> tuple["Pattern", Indices]:
         """Its pattern, and which entries it keeps."""
         kept = np.flatnonzero(self.rows <= self.columns)
         return Pattern(self.rows[kept], self.columns[kept], self.shape), kept
-
-    def row_maxima(self, values: Vector) -> Vector:
-        """0 for a row without entries."""
-        filled, starts = self.filled_rows
-        if filled.size == self.shape[0]:
-            return np.maximum.reduceat(values, starts)
-        maxima = np.zeros(self.shape[0])
-        maxima[filled] = np.maximum.reduceat(values, starts)
-        return maxima
 
 
 class Sparse:
@@ -57,11 +42,26 @@ class Sparse:
 
     def times(self, vector: Vector) -> Vector:
         pattern = self.pattern
-        return sum_by(pattern.rows, self.values * vector.take(pattern.columns), pattern.shape[0])
+        return product(pattern.rows, pattern.columns, self.values, vector, pattern.shape[0])
 
     def transpose_times(self, vector: Vector) -> Vector:
         pattern = self.pattern
-        return sum_by(pattern.columns, self.values * vector.take(pattern.rows), pattern.shape[1])
+        return product(pattern.columns, pattern.rows, self.values, vector, pattern.shape[1])
+
+    def row_terms(self, vector: Vector) -> Vector:
+        """|A| |v|"""
+        pattern = self.pattern
+        return term_sums(pattern.rows, pattern.columns, self.values, vector, pattern.shape[0])
+
+    def column_terms(self, vector: Vector) -> Vector:
+        """|A|ᵀ |v|"""
+        pattern = self.pattern
+        return term_sums(pattern.columns, pattern.rows, self.values, vector, pattern.shape[1])
+
+    def row_maxima(self, vector: Vector) -> Vector:
+        """The largest term in each row of A v."""
+        pattern = self.pattern
+        return term_maxima(pattern.rows, pattern.columns, self.values, vector, pattern.shape[0])
 
     def magnitudes(self) -> "Sparse":
         return Sparse(self.pattern, np.abs(self.values))
@@ -79,12 +79,6 @@ class Sparse:
         dense = np.zeros(self.pattern.shape)
         dense[self.pattern.rows, self.pattern.columns] = self.values
         return dense
-
-
-def sum_by(groups: Indices, values: Vector, size: int) -> Vector:
-    """The sum of each group's values."""
-    # Of no values, bincount gives integers.
-    return np.bincount(groups, values, size) if groups.size else np.zeros(size)  # type: ignore[return-value]
 
 
 class GrowingPattern:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regqn_backend.kernels import ldl
 from regqn_backend.linear.routines import blas, lapack
 from regqn_backend.linear.vectors import all_finite
 from regqn_backend.problem import Indices, Matrix, Vector
@@ -12,7 +13,6 @@ from regqn_backend.problem import Indices, Matrix, Vector
 ALWAYS_DENSE = 100  # up to this order LAPACK is quicker than the calls around sparse factors
 NEVER_DENSE = 4000
 DENSE_ADVANTAGE = 12  # LAPACK does this many operations in the time that QDLDL does one
-EQUILIBRATION_PASSES = 3
 ALWAYS_AFFORDABLE = 2500  # even if the factors are full
 
 
@@ -45,7 +45,7 @@ class Factors(ABC):
 
     @abstractmethod
     def refactor(self, diagonal: Vector) -> None:
-        """The loaded entries plus this diagonal, without the cost of counting the inertia."""
+        """The loaded entries plus this diagonal."""
 
     @abstractmethod
     def negatives(self) -> int | None:
@@ -74,18 +74,6 @@ def analyse(rows: Indices, columns: Indices, size: int) -> Factors | None:
     if size <= NEVER_DENSE and factors.work > dense_work:
         return DenseFactors(rows, columns, size)
     return factors
-
-
-def compressed(major: Indices, minor: Indices, size: int) -> tuple[Indices, ...]:
-    """A triangle and its whole diagonal in compressed form.
-
-    Returns the starts and minor indices, and the places of the entries and of the diagonal.
-    """
-    keys, places = np.unique(
-        np.concatenate([major * size + minor, np.arange(size) * (size + 1)]), return_inverse=True
-    )
-    starts = keys.searchsorted(np.arange(size + 1) * size)
-    return starts, keys % size, places[: major.size], places[major.size :]
 
 
 class DenseFactors(Factors):
@@ -127,59 +115,27 @@ class DenseFactors(Factors):
 
 
 class SparseFactors(Factors):
-    """QDLDL in one minimum-degree order. It does not pivot, so small pivots can spoil it."""
+    """In one minimum-degree order. It does not pivot, so small pivots can spoil it."""
 
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
-        import qdldl
-        from scipy import sparse
-
         super().__init__(rows, columns, size)
-        starts, indices, self._places, self._diagonal_places = compressed(columns, rows, size)
-        self._upper = sparse.csc_matrix((np.zeros(indices.size), indices, starts), (size, size))
-        mirrored = np.flatnonzero(rows != columns)
-        ends = np.append(rows, columns[mirrored]), np.append(columns, rows[mirrored])
-        order = np.argsort(ends[0], kind="stable")
-        self._sources = np.append(np.arange(rows.size), mirrored)[order]  # of the whole's entries
-        starts = ends[0][order].searchsorted(np.arange(size + 1))
-        self._whole = sparse.csr_matrix(
-            (np.zeros(order.size), ends[1][order], starts), (size, size)
-        )
-        self._magnitudes = self._whole.copy()
-        self._upper.data[self._diagonal_places] = 1
-        self._ldl = qdldl.Solver(self._upper, upper=True)
-        counts = np.diff(self._ldl.factors()[0].indptr).astype(float)
+        lower, _, order = ldl.Qdldl(rows, columns, size).solver.factors()
+        counts = np.diff(lower.indptr).astype(float)
         self.work = float(counts @ counts)
+        del lower
+        self.workspace = ldl.new_workspace(rows, columns, order)
 
     def load(self, entries: Vector) -> None:
-        data = self._upper.data
-        data[self._diagonal_places] = 0
-        data[self._places] = entries
-        self._own_diagonal = data.take(self._diagonal_places)
-        self._whole.data = entries.take(self._sources)
-        self._magnitudes.data = np.abs(self._whole.data)
-        self._row_sums = self._magnitudes @ np.ones(self.size)
-
-    def equilibrated_sizes(self, diagonal: Vector) -> Vector:
-        """The 1/s² for which s K s has rows of 1-norm about 1 (Knight, Ruiz and Uçar, 2014)."""
-        diagonal = np.abs(diagonal) + (self._row_sums == 0)
-        sizes = self._row_sums + diagonal
-        for _ in range(EQUILIBRATION_PASSES):
-            roots = np.sqrt(sizes)
-            sizes = roots * (self._magnitudes @ (1 / roots)) + diagonal
-        return sizes
+        ldl.load_entries(self.workspace, entries)
 
     def refactor(self, diagonal: Vector) -> None:
-        self._upper.data[self._diagonal_places] = self._own_diagonal + diagonal
-        self._ldl.update(self._upper, upper=True)
+        self._negatives = ldl.factor_loaded(self.workspace, diagonal)
 
     def negatives(self) -> int | None:
-        pivots = self._ldl.factors()[1]
-        if np.count_nonzero(pivots) < pivots.size or not all_finite(pivots):
-            return None
-        return int(np.count_nonzero(pivots < 0))
+        return None if self._negatives < 0 else self._negatives
 
     def times(self, vector: Vector) -> Vector:
-        return self._whole @ vector
+        return ldl.times_loaded(self.workspace, vector)
 
     def solve(self, right: Vector) -> Vector:
-        return self._ldl.solve(right)
+        return ldl.solve_factored(self.workspace, right)

@@ -2,12 +2,13 @@
 
 import math
 import os
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
 from regqn_backend.errors import InputError
-from regqn_backend.linear.routines import blas, lapack
+from regqn_backend.kernels import vectors as norms
+from regqn_backend.linear.routines import blas
 from regqn_backend.problem import Matrix, Vector
 
 EPSILON = float(np.finfo(float).eps)
@@ -17,8 +18,7 @@ LONG = 2**16
 STREAMED_ROWS = 4
 
 dot = blas.ddot
-# The order of BLAS's sum, and so its rounding, depends on where the vector lies in memory.
-absolute_sum = partial(lapack.dlange, "1")
+largest, absolute_sum, all_finite = norms.largest, norms.absolute_sum, norms.all_finite
 add_multiple = blas.daxpy  # (x, y, n, a): y += a x, in place
 scale = blas.dscal  # (a, x): x *= a, in place
 
@@ -29,15 +29,6 @@ def norm(vector: Vector) -> float:
     squared = dot(vector, vector)
     # The scaled routine is slower, and needed only where the square leaves the range.
     return float(blas.dnrm2(vector)) if squared < 1e-280 or squared > 1e280 else math.sqrt(squared)
-
-
-def largest(vector: Vector) -> float:
-    """The largest magnitude in a finite vector."""
-    return abs(vector.item(blas.idamax(vector))) if vector.size else 0.0
-
-
-def all_finite(vector: Vector) -> bool:
-    return not vector.size or math.isfinite(dot(vector, vector)) or bool(np.isfinite(vector).all())
 
 
 def orthonormal_to(basis: Matrix, vector: Vector, least: float) -> Vector | None:

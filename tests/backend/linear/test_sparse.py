@@ -20,7 +20,7 @@ def test_products_and_maxima(share):
     right, left = np.arange(1.0, 6), np.arange(1.0, 8)
     assert matrix.times(right) == pytest.approx(dense @ right)
     assert matrix.transpose_times(left) == pytest.approx(left @ dense)
-    maxima = matrix.pattern.row_maxima(matrix.magnitudes().values)
+    maxima = matrix.row_maxima(np.ones(matrix.pattern.shape[1]))
     assert maxima == pytest.approx(np.abs(dense).max(axis=1))
 
 

@@ -82,7 +82,7 @@ def _suggested_units(start: Sample) -> Vector:
     """A constraint, or the objective, suggests the size at which a term would match its largest."""
     x, gradient = np.abs(start.x), np.abs(start.objective.gradient)
     pattern, slopes = start.jacobian.pattern, np.abs(start.jacobian.values)
-    terms = np.maximum(pattern.row_maxima(slopes * x.take(pattern.columns)), start.violations)
+    terms = np.maximum(start.jacobian.row_maxima(x), start.violations)
     suggested = np.concatenate(
         [terms.take(pattern.rows) / slopes, largest(gradient * x) / gradient]
     )
@@ -117,8 +117,7 @@ def constraint_slopes(model: Model, sample: Sample, moves: Vector | None = None)
     """The most that each constraint changes when one variable makes its move, by default 1."""
     moves = np.ones(sample.x.size) if moves is None else moves
     if model.has_jacobian:
-        pattern = sample.jacobian.pattern
-        return pattern.row_maxima(np.abs(sample.jacobian.values * moves.take(pattern.columns)))
+        return sample.jacobian.row_maxima(moves)
     # The change along a random direction has the size of the constraint's gradient.
     generator, inward = np.random.default_rng(0), model.box.inward(sample.x, moves)
     slopes = np.zeros(sample.values.size)

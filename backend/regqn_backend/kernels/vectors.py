@@ -1,0 +1,23 @@
+"""Norms of a vector. Each is NaN if an entry is, and 0 for an empty one."""
+
+import numpy as np
+
+from regqn_backend.kernels.arrays import Vector
+from regqn_backend.kernels.library import kernel
+
+
+@kernel
+def largest(vector: Vector) -> float:
+    """The largest magnitude."""
+    magnitudes = np.abs(vector)
+    return float(magnitudes.item(magnitudes.argmax())) if magnitudes.size else 0.0
+
+
+@kernel
+def absolute_sum(vector: Vector) -> float:
+    return float(np.abs(vector).sum())
+
+
+@kernel
+def all_finite(vector: Vector) -> bool:
+    return np.count_nonzero(np.isfinite(vector)) == vector.size
