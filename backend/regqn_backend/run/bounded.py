@@ -22,7 +22,12 @@ from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem, Vector
 from regqn_backend.result import Outcome, Solution
 from regqn_backend.run.descent import Descent
-from regqn_backend.run.diagnosis import check_last_step, check_through_noise, diagnose_stall
+from regqn_backend.run.diagnosis import (
+    check_direction,
+    check_last_step,
+    check_through_noise,
+    diagnose_stall,
+)
 from regqn_backend.run.divergence import Runaway
 from regqn_backend.run.driver import Driver, value_margin
 from regqn_backend.run.gradient_terms import GradientTerms
@@ -102,7 +107,7 @@ class BoundedSearch:
         self._noise = 0.0  # of the values, once `refine` has measured it
         self.start = self._latest = self._best = self._judge(start)
         self.test = OptimalityTest(setup.options, setup.box, self.start)
-        self._noise_watch = NoiseWatch(evaluator, setup.box, self.test.sizes, setup.options.tol)
+        self._noise_watch = NoiseWatch(evaluator, setup.box, self.test)
 
     def descend(self, point: Iterate) -> Iterator[Iterate]:
         descent, differences = self._descent, self._differences
@@ -114,7 +119,7 @@ class BoundedSearch:
             if (diagonal := self._terms.take_diagonal()) is not None:
                 descent.offer_diagonal(diagonal)
             if descent.steps >= FIRST_AUDIT and descent.steps.bit_count() == 1:
-                self.confirm(point)
+                self._check_gradient(point, may_probe=False)
             length = move.proposal.length
             if differences and differences.are_outgrown(point.x, length, point.optimality):
                 self._best = point
@@ -124,17 +129,27 @@ class BoundedSearch:
                 return
 
     def confirm(self, point: Iterate) -> None:
-        """A wrong gradient can vanish or crawl. A limit that cuts this check short is ignored."""
+        """A wrong gradient can vanish, so the values must bear it out along one direction."""
+        # With a given `tol`, a named method spends no evaluation that its paper does not.
+        is_as_published = not self._has_extras and self.test.tolerances.tol_is_firm
+        self._check_gradient(point, may_probe=not (is_as_published and self._descent.move))
+
+    def _check_gradient(self, point: Iterate, may_probe: bool) -> None:
+        """Without a probe, the last step is the evidence. A limit that cuts it short is ignored."""
         descent, evaluator, box, names = self._descent, self._evaluator, self.box, self.names
-        if self._differences or self._is_symbolic or descent.move is None:
+        if self._differences or self._is_symbolic:
             return
-        sizes, floor = self.test.sizes.at(point.x), self._blame_floor(point)
+        objective, sizes = point.objective, self.test.sizes.at(point.x)
         try:
+            floor = self._blame_floor(point)
             if descent.is_smoothed or point.error is not None:
-                check_through_noise(
-                    evaluator, point.objective, sizes, self._noise, box, names, floor
-                )
-            else:
+                check_through_noise(evaluator, objective, sizes, self._noise, box, names, floor)
+            elif may_probe:
+                segment = self._terms.segment(objective, sizes)
+                if segment and segment.denies_gradient(floor):
+                    direction = box.inward(point.x, sizes)
+                    check_direction(evaluator, objective, direction, box, names, floor)
+            elif descent.move:
                 check_last_step(evaluator, descent.previous_value, descent.move, box, names, floor)
         except StopSolve as stop:
             if stop.status is Status.WRONG_GRADIENT:
@@ -182,6 +197,8 @@ class BoundedSearch:
             if point.error is None:
                 point = self._noise_watch.measure(point)
             self._noise = point.noise
+            if self.test.accepts(point):
+                self.confirm(point)
         else:
             objective = evaluator.calibrate(objective, self.test.targets(point) / 10)
             if not objective.is_usable():
@@ -211,13 +228,12 @@ class BoundedSearch:
         differences, objective = self._differences, point.objective
         if differences:
             diagnose_stall(self._evaluator, objective, self.box, self.names, differences.error)
-        elif not self._descent.stalled:  # noise has ended it, and a kink is not taken for noise
-            self.confirm(point)
-        else:
+        elif self._descent.stalled:  # or else noise has ended it, and a kink is not taken for noise
             noise = 0.0 if point.error is None else largest(point.error)
             diagnose_stall(
                 self._evaluator, objective, self.box, self.names, None, noise, self._is_symbolic
             )
+        self.confirm(point)
 
     def best(self, status: Status) -> Iterate:
         if status is Status.STOPPED:

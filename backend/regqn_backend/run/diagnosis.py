@@ -14,6 +14,7 @@ from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.linear.vectors import dot, largest
 from regqn_backend.loop import Move
 from regqn_backend.problem import Names, Vector
+from regqn_backend.run.gradient_terms import Segment
 from regqn_backend.status import Status
 
 # Of the probes, relative to the size of x. A smooth change grows a hundredfold from each to the
@@ -48,7 +49,7 @@ def diagnose_stall(
         least = box.optimality(point.x, point.gradient) / 2 + 10 * (difference_error or noise)
         _check_kink([point, *probes], least, names)
     if difference_error is None and not is_symbolic:
-        _check_direction(oracle, point, direction, box, names, noise)
+        check_direction(oracle, point, direction, box, names, noise)
     # A pair of probes, as one alone may be a passing failure.
     for index, pair in enumerate(pairwise(usable)):
         if not any(pair):
@@ -71,19 +72,17 @@ def _probes(oracle: Oracle, point: Point, direction: Vector, box: Box) -> list[P
 def check_last_step(
     oracle: Oracle, previous_value: float, move: Move, box: Box, names: Names, floor: float
 ) -> None:
-    """Stops the solve if the values deny that the gradient has vanished at the end of a step.
+    """Stops the solve if the values deny the gradient at the end of a step.
 
     It evaluates nothing if the step's decrease agrees with the trapezoidal rule. An error in
     the gradient below `floor` is let pass.
     """
     point, proposal = move.point, move.proposal
     expected = (proposal.slope + dot(point.gradient, proposal.step)) / 2
-    allowed = abs(expected) / 2 + floor * proposal.length + ROUNDING_LEVEL * abs(point.value)
-    if abs(point.value - previous_value - expected) > allowed:
+    if Segment(previous_value, point.value, expected, proposal.length).denies_gradient(floor):
         # Backward, as that side is known to lie in the box and in the domain.
         direction = -proposal.step * box.free(point.x, point.gradient)
-        if direction.any():
-            _check_direction(oracle, point, direction, box, names, floor)
+        check_direction(oracle, point, direction, box, names, floor)
 
 
 def check_through_noise(
@@ -112,10 +111,12 @@ def check_through_noise(
         raise wrong_gradient([Mismatch(None, given, given + errors[0])], names)
 
 
-def _check_direction(
+def check_direction(
     oracle: Oracle, point: Point, direction: Vector, box: Box, names: Names, floor: float = 0.0
 ) -> None:
     """Stops the solve if the gradient is clearly wrong in this direction, by more than `floor`."""
+    if not direction.any():
+        return
     check = GradientCheck(lambda x: oracle.evaluate(x).value, point, box, BLAME_TOLERANCE, floor)
     if mismatch := check.along(_unit_move(point.x, direction, box)):
         raise wrong_gradient([mismatch], names)

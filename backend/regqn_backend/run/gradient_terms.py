@@ -1,17 +1,34 @@
 """The size of the terms that cancel in the gradient of a problem with at most bounds."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from regqn_backend.controls.decrease import ROUNDING_LEVEL
 from regqn_backend.curvature.measured import symmetric_times
 from regqn_backend.curvature.objective import ObjectiveHessian
 from regqn_backend.evaluation.box import GOLDEN_RATIO, Box
 from regqn_backend.evaluation.point import Oracle, Point
-from regqn_backend.linear.vectors import largest
+from regqn_backend.linear.vectors import dot, largest, norm
 from regqn_backend.problem import Vector
 
 PROBE = 1e-5  # of each variable's size: above single precision, and too short to meet a wall
 NEARBY = 1e-2  # curvature that was seen this near, in the same units, still holds
 MAX_PROBES = 2  # at one place. Terms seldom cancel under both patterns of signs.
+
+
+class Segment(NamedTuple):
+    """The values at both ends of a short move, and the change that the gradients there imply."""
+
+    first: float
+    last: float
+    expected: float  # by the trapezoidal rule
+    length: float
+
+    def denies_gradient(self, floor: float) -> bool:
+        """Whether the gradient may be off by more than `floor` along the move."""
+        allowed = abs(self.expected) / 2 + floor * self.length + ROUNDING_LEVEL * abs(self.last)
+        return abs(self.last - self.first - self.expected) > allowed
 
 
 class GradientTerms:
@@ -29,6 +46,7 @@ class GradientTerms:
         self._probed: Vector | None = None  # where
         self._measured: list[Vector] = []
         self._diagonal: Vector | None = None
+        self._segment: tuple[Vector, Segment] | None = None  # the latest probe, by its origin
 
     def estimate(
         self, point: Point, previous: Point | None, sizes: Vector, enough: Vector
@@ -58,6 +76,14 @@ class GradientTerms:
             if (terms >= enough).all():
                 break
         return terms
+
+    def segment(self, point: Point, sizes: Vector) -> Segment | None:
+        """A probe from this very point, which the stopping test has often paid for already."""
+        if self._segment is None or self._segment[0] is not point.x:
+            self._segment = None
+            self._probe(point, sizes, 0)
+            self._diagonal = None
+        return self._segment and self._segment[1]
 
     def take_diagonal(self) -> Vector | None:
         """A new probe's guess at the Hessian's diagonal, which is good where that dominates."""
@@ -91,5 +117,8 @@ class GradientTerms:
                 change = np.abs(probe.gradient - point.gradient)
                 if not index:
                     self._diagonal = change / np.where(move != 0, np.abs(move), np.inf)
+                    step = probe.x - point.x
+                    expected = (dot(point.gradient, step) + dot(probe.gradient, step)) / 2
+                    self._segment = point.x, Segment(point.value, probe.value, expected, norm(step))
                 return change / PROBE
         return np.zeros_like(move)

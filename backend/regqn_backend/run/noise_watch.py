@@ -11,7 +11,7 @@ from regqn_backend.evaluation.point import Oracle
 from regqn_backend.problem import Vector
 from regqn_backend.run.descent import Descent
 from regqn_backend.run.iterate import Iterate
-from regqn_backend.run.sizes import Sizes
+from regqn_backend.run.stopping import STALLED, OptimalityTest
 
 ERROR_BAND = 4.0  # deviations by which a derivative may be off; few samples give only a rough one
 
@@ -19,16 +19,15 @@ ERROR_BAND = 4.0  # deviations by which a derivative may be off; few samples giv
 class NoiseWatch:
     """For a gradient that the user computes. Differences measure their own errors."""
 
-    def __init__(self, oracle: Oracle, box: Box, sizes: Sizes, tolerance: float) -> None:
+    def __init__(self, oracle: Oracle, box: Box, test: OptimalityTest) -> None:
         self._oracle = oracle
         self._box = box
-        self._sizes = sizes
-        self._tolerance = tolerance
+        self._test = test
         self._error: Vector | None = None  # of the gradient, where it was last measured
 
     def measure(self, point: Iterate) -> Iterate:
         """The point with the noise of its value and of its gradient."""
-        sizes = self._sizes.at(point.x)
+        sizes = self._test.sizes.at(point.x)
         noise, deviations = measure_noise(self._oracle, point.objective, sizes, self._box)
         self._error = ERROR_BAND * deviations
         return replace(point, error=self._error, noise=noise)
@@ -47,9 +46,15 @@ class NoiseWatch:
         return point if ends else None
 
     def _hides_gradient(self, point: Iterate) -> bool:
-        """Whether noise covers some entries, and the others are within the tolerance."""
+        """Whether noise covers some entries, and the stopping test asks no more of the others."""
         if self._error is None:
             return False
-        slopes = np.abs(self._box.free_gradient(point.x, point.gradient))
+        test, slopes = self._test, np.abs(self._box.free_gradient(point.x, point.gradient))
         hidden = slopes <= self._error
-        return bool(hidden.any(where=slopes > 0) and (hidden | (slopes <= self._tolerance)).all())
+        if not hidden.any(where=slopes > 0):
+            return False
+        if not (hidden | (slopes <= test.tolerances.optimality(point))).all():
+            return False
+        if (hidden | (slopes <= test.targets(point))).all():
+            return True
+        return test.holds(replace(point, error=self._error), STALLED)

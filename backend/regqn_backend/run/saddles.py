@@ -9,17 +9,17 @@ from regqn_backend.curvature.leftmost import leftmost_direction
 from regqn_backend.curvature.objective import ObjectiveHessian
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.point import Oracle, Point
-from regqn_backend.linear.vectors import dot, largest, norm
+from regqn_backend.linear.lanczos import least_ritz_pair
+from regqn_backend.linear.vectors import dot, largest
 from regqn_backend.problem import Mask, Vector
 
 # Lengths are in shares of each variable's size.
 UNMOVED = 1e-6  # a variable that ends this near its start has not been explored
 PROBE = 1e-4  # long enough to show in a gradient from differences
 TRIALS = (1e-2, 1e-4)  # short, so as to leave by the nearest way down
-GROWTH, MAX_GROWTHS = 4.0, 8  # enough for a variable at 0 whose size was only a guess
+INSIDE = (1e-2, 1.0)  # a product of many variables shows only far from their bounds
 MAX_PROBES = 10  # Lanczos finds an extreme eigenvalue early
 FEW_PROBES = 3  # after a descent among more variables, where symmetry is common and seldom harmful
-FALLING = 2 / 3  # a probe that cuts the least curvature to this share gives cause for another
 VISIBLE = 100 * ROUNDING_LEVEL  # the least share of the value that a trial should gain
 FLAT = 1e-6  # of the largest curvature: with less, higher derivatives decide
 
@@ -47,6 +47,42 @@ def leave_saddle(
     hessian: ObjectiveHessian | None = None,
 ) -> Point | None:
     """A lower point along the direction of least curvature among the free variables."""
+    return _along_curvature(oracle, box, point, start, free, sizes, hessian) or look_inside(
+        oracle, box, point, free, sizes
+    )
+
+
+def look_inside(oracle: Oracle, box: Box, point: Point, free: Mask, sizes: Vector) -> Point | None:
+    """A lower point off the bounds that are active with no multiplier.
+
+    A product of such variables has no curvature there, and falls only if all of them move.
+    """
+    weak = free & ((point.x == box.lower) | (point.x == box.upper))
+    for length in INSIDE if weak.any() else ():
+        move = length * box.inward(point.x, sizes) * weak
+        for _ in range(2):
+            trial = oracle.evaluate(box.project(point.x + move))
+            if _is_concave(point, trial):
+                return trial
+            if not trial.is_usable():
+                break
+            # Those that are pushed back to their bounds may hide the others' gain.
+            kept = move * (trial.gradient * move < 0)
+            if not kept.any() or np.array_equal(kept, move):
+                break
+            move = kept
+    return None
+
+
+def _along_curvature(
+    oracle: Oracle,
+    box: Box,
+    point: Point,
+    start: Vector,
+    free: Mask,
+    sizes: Vector,
+    hessian: ObjectiveHessian | None,
+) -> Point | None:
     suspects = unexplored(start, point.x, sizes) & free
     is_suspect = bool(suspects.any())
     upper = hessian and hessian.near(point, sizes, PROBE if is_suspect else TRIALS[0])
@@ -76,75 +112,52 @@ def leave_saddle(
     for length in TRIALS:
         for move in (length * direction, -length * direction):
             if lower := _concave_step(oracle, box, point, move):
-                return _extend(oracle, box, lower, move)
+                return lower
     return None
 
 
 def _least_curvature(
     oracle: Oracle, box: Box, point: Point, scales: Vector, first: Vector, probes: int
 ) -> Vector | None:
-    """By Lanczos from the `first` move. None if all that it meets is convex.
-
-    It goes beyond this many `probes` only while the least curvature falls fast, or is negative.
-    """
+    """By Lanczos from the `first` move, as a rule in so many `probes`. None if all is convex."""
     # A probe may go either way, so variables on a bound first move clear of it.
     room = 2 * PROBE * scales
     x = box.project(np.clip(point.x, box.lower + room, box.upper - room))
     centre = point if np.array_equal(x, point.x) else oracle.evaluate(x)
     if not centre.is_usable():
         return None
-    vector = first / np.where(scales > 0, scales, 1.0)
-    basis: list[Vector] = []
-    images: list[Vector] = []
-    curvatures = vectors = np.empty(0)
-    for count in range(1, min(MAX_PROBES, int(np.count_nonzero(scales))) + 1):
-        before = norm(vector)
-        for earlier in basis + basis:  # twice is enough for orthogonality
-            vector = vector - dot(earlier, vector) * earlier
-        if not norm(vector) > FLAT * before:
-            break  # the Hessian maps the basis into itself
-        vector = vector / norm(vector)
+
+    def times(vector: Vector) -> Vector:
         length = PROBE / largest(vector)
         probe = oracle.evaluate(box.project(x + length * scales * vector))
         if not probe.is_usable():
-            break
-        basis.append(vector)
-        images.append(vector := scales * (probe.gradient - centre.gradient) / length)
-        projected = np.array([[dot(left, right) for left in basis] for right in images])
-        if not np.isfinite(projected).all():
-            return None
-        earlier_least = curvatures.min(initial=math.inf)
-        curvatures, vectors = np.linalg.eigh(projected + projected.T)
-        if count >= probes and curvatures[0] > FALLING * abs(earlier_least):
-            break
-    if not basis:
+            return np.full_like(x, math.nan)
+        return scales * (probe.gradient - centre.gradient) / length
+
+    most = min(MAX_PROBES, int(np.count_nonzero(scales)))
+    found = least_ritz_pair(times, first / np.where(scales > 0, scales, 1.0), most, probes)
+    if found is None:
         return None
+    curvatures, direction = found
     # A single curvature has no other to be compared with.
-    if len(basis) > 1 and curvatures[0] > FLAT * curvatures[-1]:
+    if curvatures.size > 1 and curvatures[0] > FLAT * curvatures[-1]:
         return None
-    direction = vectors[:, 0] @ np.array(basis)
     # Beside a large value, a faint curvature shows only over a longer way.
-    fall = -curvatures[0] / 4 * (TRIALS[0] / largest(direction)) ** 2
+    fall = -curvatures[0] / 2 * (TRIALS[0] / largest(direction)) ** 2
     stretch = math.sqrt(max(VISIBLE * abs(point.value) / fall, 1.0)) if fall > 0 else 1.0
     return stretch * scales * direction / largest(direction)
 
 
 def _concave_step(oracle: Oracle, box: Box, point: Point, move: Vector) -> Point | None:
-    """The trial, if its value and its slope both lie below the tangent, as no convex one does."""
     x = box.project(point.x + move)
-    step = x - point.x
-    if not step.any():
+    if np.array_equal(x, point.x):
         return None
-    slope, trial = dot(point.gradient, step), oracle.evaluate(x)
+    return trial if _is_concave(point, trial := oracle.evaluate(x)) else None
+
+
+def _is_concave(point: Point, trial: Point) -> bool:
+    """Whether the trial's value and slope both lie below the tangent, as no convex one does."""
+    step = trial.x - point.x
+    slope = dot(point.gradient, step)
     lower = trial.value < point.value + min(slope, 0.0) - ROUNDING_LEVEL * abs(point.value)
-    return trial if lower and trial.is_usable() and dot(trial.gradient, step) < slope else None
-
-
-def _extend(oracle: Oracle, box: Box, point: Point, move: Vector) -> Point:
-    """Goes on while the way steepens, so that the descent does not begin on a plateau."""
-    for _ in range(MAX_GROWTHS):
-        move = GROWTH * move
-        if (further := _concave_step(oracle, box, point, move)) is None:
-            break
-        point = further
-    return point
+    return lower and trial.is_usable() and dot(trial.gradient, step) < slope

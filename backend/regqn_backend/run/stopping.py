@@ -40,6 +40,7 @@ EXHAUSTED = Standard(1e-6, 100 * EPSILON, 2.0, 1e-8)  # restarts have not helped
 SHORT_STEP = 1e-9  # of the largest variable: only after such a step can rounding be the obstacle
 # Beyond tol, noise excuses an entry only at this share of its peak or of its terms.
 NOISY_PEAK, NOISY_TERMS = 1e-3, 1e-6
+NEAR_NOISE = 30.0  # errors that do within tol: the last digit above noise costs most of a run
 LOSS_OF_FALL = 1e-3  # of the objective's change so far: its scale where the gradient vanishes
 NEGLIGIBLE_GAIN = 1e-9  # of that scale; a weakly active bound is then within its root
 IPOPTS_TOL = 1e-8
@@ -158,6 +159,9 @@ class OptimalityTest:
             credible = np.maximum(credible, tolerance)
             # The residuals include the error once already.
             limits = np.maximum(limits, np.minimum((standard.noise + 1) * point.error, credible))
+            if not point.differenced:
+                near_noise = np.minimum(NEAR_NOISE * point.error, NOISY_PEAK * self._peak_gradient)
+                limits = np.maximum(limits, np.minimum(near_noise, tolerance))
         return limits
 
     def _constraint_shortfalls(

@@ -153,11 +153,11 @@ def test_a_warm_start_stored_without_a_sparse_metric_opens():
     assert regqn.minimize(quadratic(np.eye(2)), [0, 0], jac=True, options=options).nit == 1
 
 
-def test_a_start_at_a_solution_costs_one_evaluation():
+def test_a_start_at_a_solution_costs_only_the_check_of_its_gradient():
     matrix = grid(12)
     start = spsolve(matrix.tocsc(), np.ones(144))
     result = regqn.minimize(quadratic(matrix), start, jac=True, hess=lambda x: matrix)
-    assert (result.success, result.nfev) == (True, 1)
+    assert (result.success, result.nfev) == (True, 2)
 
 
 def test_inertia_finds_a_saddle_that_probes_miss():

@@ -110,14 +110,14 @@ def test_a_saddle_of_an_unbounded_problem_is_no_success():
 @pytest.mark.parametrize("arguments", [{"method": "reg-lbfgs"}, {"options": {"probes": False}}])
 def test_without_probes_a_stationary_start_is_returned(arguments):
     result = minimize(with_gradient(phase_retrieval, 4), np.zeros(4), jac=True, **arguments)
-    assert (result.success, result.nit, result.nfev) == (True, 0, 1)
+    assert (result.success, result.nit, result.nfev) == (True, 0, 2)  # one checks the gradient
 
 
 def test_a_start_at_a_minimum_takes_no_step_and_few_probes():
     weights = np.arange(1, 501)
     result = minimize(lambda x: (weights @ x**2, 2 * weights * x), np.zeros(500), jac=True)
     assert (result.success, result.nit) == (True, 0)
-    assert result.nfev <= 11
+    assert result.nfev <= 12
 
 
 def test_a_known_saddle_is_no_success_at_the_iteration_limit():
@@ -161,3 +161,16 @@ def test_a_limit_that_cuts_the_last_digits_short_leaves_a_success():
     cut = minimize(misfit, 0.8 * truth, jac=True, options={"maxiter": full.nit - 1})
     assert cut.success
     assert cut.optimality > full.optimality
+
+
+@pytest.mark.parametrize("sides", [3, 6, 12])
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_largest_box_is_not_the_empty_one(sides, exact):
+    """At the start the gradient and the Hessian vanish. The last variable stays on its bound."""
+    both = with_gradient(
+        lambda x: 1 + 1e3 * x[-1] ** 2 - np.prod(casadi.vertsplit(x[:-1])), sides + 1
+    )
+    function = both if exact else lambda x: both(x)[0]
+    result = minimize(function, np.zeros(sides + 1), jac=exact, bounds=[(0, 2)] * (sides + 1))
+    assert result.success
+    assert result.fun == pytest.approx(1 - 2**sides)

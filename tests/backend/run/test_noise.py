@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import linalg, optimize
+from scipy import linalg, optimize, special
 
 from regqn import minimize
 from regqn_backend.evaluation.box import Box
@@ -79,13 +79,7 @@ def test_a_given_tolerance_is_never_loosened(precision, scale):
     assert result.nfev < 400
 
 
-MISSED = pytest.mark.xfail(
-    np.__version__.startswith("1."),
-    reason="with the rounding of NumPy 1.26, the run ends as solved where the wrong gradient is 0",
-)
-
-
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=MISSED), *range(2, 8)])
+@pytest.mark.parametrize("seed", range(8))
 def test_noise_does_not_hide_a_wrong_gradient(seed):
     loss, _ = least_squares(seed, np.float32)
 
@@ -122,3 +116,25 @@ def test_the_measurement_tells_noise_from_a_bend_and_a_jump():
     assert 2e-6 < value < 5e-5
     assert 2e-4 < gradient[0] < 5e-3
     assert not gradient[1:].any()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_classifier_in_single_precision_is_solved_by_default(seed):
+    """Five features are rare, so their derivatives have far smaller terms than the others."""
+    random = np.random.default_rng(seed)
+    data = random.normal(size=(1000, 30)).astype(np.float32)
+    data[:, :5] *= random.random((1000, 5)) < 0.01
+    utilities = data @ random.normal(size=(30, 5)) + random.gumbel(size=(1000, 5))
+    chosen, decay = np.eye(5, dtype=np.float32)[utilities.argmax(1)], np.float32(1e-4)
+
+    def loss(flat):
+        weights = flat.astype(np.float32).reshape(30, 5)
+        totals = special.logsumexp(scores := data @ weights, axis=1)
+        gradient = data.T @ (np.exp(scores - totals[:, None]) - chosen) / 1000 + 2 * decay * weights
+        value = (totals.sum() - (scores * chosen).sum()) / 1000 + decay * (weights**2).sum()
+        return value, gradient.ravel()
+
+    result = minimize(loss, np.zeros(150), jac=True)
+    assert result.success
+    assert result.optimality <= 1e-6
+    assert result.nfev < 400
