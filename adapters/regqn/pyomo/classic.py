@@ -116,9 +116,9 @@ class ClassicSolver(Solver):
         """No file is read, so the format has no effect."""
 
     def reset(self) -> None:
-        """Forgets the translation and the curvature that earlier solves left."""
+        """Forgets the translation, the solution and the curvature that earlier solves left."""
         self._kept.clear()
-        self._warm_start = None
+        self._warm_start = self._solved = None
 
     def config_block(self, init: bool = False) -> Any:
         """The arguments of `pyomo solve`."""

@@ -10,13 +10,25 @@ import numpy as np
 from regqn.expressions.model import Answer, Data
 from regqn.pyomo.conflicts import ComponentConflict
 from regqn.pyomo.solution import Loader
+from regqn.pyomo.translation import Translation
 from regqn_backend.problem import Problem
-from regqn_backend.result import Result
+from regqn_backend.result import Result, Solution
 from regqn_backend.status import Status
 
 
 @dataclass(frozen=True)
+class Solved:
+    """What the sensitivities of a successful solve need."""
+
+    translation: Translation
+    data: Data
+    solution: Solution
+    weight: float  # -1 if a negative obj_scaling_factor turned the sense
+
+
+@dataclass(frozen=True)
 class Report:
+    solved: Solved | None  # None unless the solve succeeded
     loader: Loader | None  # None if there is no point to load
     incumbent: float | None  # the objective, at a feasible point
     problem: Problem | None  # None if the model is infeasible on its face

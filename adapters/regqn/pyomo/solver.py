@@ -2,13 +2,14 @@
 
 import gc
 import io
+import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime, timezone
 from functools import partial
 from logging import Logger
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from pyomo.common.config import ConfigValue
 from pyomo.common.timing import HierarchicalTimer
@@ -28,15 +29,19 @@ from regqn.ampl.keywords import DEFAULT_OPTIONS
 from regqn.pyomo.components import active_components
 from regqn.pyomo.conflicts import with_components
 from regqn.pyomo.exported import Exported
-from regqn.pyomo.report import Report, incumbent, infeasible_as_given, was_evaluated
+from regqn.pyomo.report import Report, Solved, incumbent, infeasible_as_given, was_evaluated
 from regqn.pyomo.solution import Loader, suffixes
 from regqn.pyomo.translation import Translation
 from regqn.version import __version__
+from regqn_backend.errors import InputError
 from regqn_backend.methods.settings import resolve_options
 from regqn_backend.result import Result
 from regqn_backend.solve import solve
 from regqn_backend.status import Status
 from regqn_backend.warm_start import WarmStart
+
+if TYPE_CHECKING:
+    from regqn.pyomo.sensitivity import Sensitivity
 
 _CONDITIONS = {
     Status.SOLVED: TerminationCondition.convergenceCriteriaSatisfied,
@@ -71,10 +76,11 @@ class Solver(SolverBase):
             self.config[name] = setting
         self._kept: dict[str, Translation] = {}
         self._warm_start: WarmStart | None = None
+        self._solved: Solved | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         self.config.value()  # Pyomo cannot pickle a configuration that was never read
-        return self.__dict__ | {"_kept": {}}
+        return self.__dict__ | {"_kept": {}, "_solved": None}
 
     def available(self) -> Availability:
         return Availability.FullLicense
@@ -104,9 +110,18 @@ class Solver(SolverBase):
             report.loader.load_all(report.suffixes)
         return results
 
+    def sensitivity(self) -> "Sensitivity":
+        """Derivatives, estimates and covariances at the solution that this solver found last."""
+        from regqn.pyomo.sensitivity import Sensitivity  # its imports outlast a small solve
+
+        # A solver that an earlier release pickled lacks the attribute.
+        if (solved := getattr(self, "_solved", None)) is None:
+            raise InputError("Sensitivities need a solution: this solver's last solve found none.")
+        return Sensitivity(solved)
+
     def _run(self, model: Any, config: Any, given: Mapping[str, Any]) -> tuple[Report, Result]:
         """Solve, and change nothing in the model. `config` gives tee, time_limit and timer."""
-        clock = time.perf_counter()
+        clock, self._solved = time.perf_counter(), None
         given = {name: value for name, value in given.items() if value is not None}
         limit = {} if config.time_limit is None else {"time_limit": config.time_limit}
         options = resolve_options(DEFAULT_OPTIONS | given | limit)
@@ -142,7 +157,11 @@ class Solver(SolverBase):
         loader = Loader(model, translation.variables, translation.constraints, answer)
         # A limit can end the run before the start is evaluated, and the start is still an answer.
         failed = result.status is Status.NOT_FINITE and not was_evaluated(result)
+        weight = math.copysign(1.0, options.obj_scaling_factor)
+        solved = Solved(translation, data, result.solution, weight) if result.success else None
+        self._solved = solved
         return Report(
+            solved=solved,
             loader=None if failed or problem is None else loader,
             incumbent=None if translation.objective is None else incumbent(result, answer),
             problem=problem,
