@@ -30,7 +30,7 @@ from regqn_backend.result import Solution
 
 NEGLIGIBLE = 1e-8  # of its terms, for a distance from a bound or a multiplier
 VANISHING = 0.75  # Newton's step halves both if neither has a positive limit (Tapia's indicators)
-SINGULAR = 1e-13  # an eigenvalue of the equilibrated matrix
+ROUNDING = 1e-14
 INCONSISTENT = 1e-5  # a relative residual
 REFINEMENTS = 6
 UNDEFINED = 1e200  # stands for NaN, of which one would void a whole measurement
@@ -157,7 +157,7 @@ class Sensitivity:
             unit = np.zeros(self._x.size)
             unit[variable] = 1
             row[:] = self._solve(unit, no_shifts)[0][variables]
-        is_fixed = np.abs(block.diagonal()) <= SINGULAR * self._system.scales[variables] ** 2
+        is_fixed = np.abs(block.diagonal()) <= ROUNDING * self._system.scales[variables] ** 2
         block[is_fixed] = block[:, is_fixed] = 0
         return self._weight * (block + block.T) / 2, is_fixed
 
@@ -282,15 +282,17 @@ class _System:
         if not size:
             return
 
-        # Inverse iteration finds the eigenvalue nearest 0, to compare with the Hessian's errors.
+        # Inverse iteration finds the eigenvalue nearest 0. It counts as 0 if the errors of the
+        # entries can move it that far, which unlike its size does not depend on the scaling.
         probe = start = np.random.default_rng(0).standard_normal(size)
         for _ in range(3):
-            probe = self._factored().solve(probe)
+            last, probe = probe, self._factored().solve(probe)
             probe /= np.linalg.norm(probe)
-        direction = np.nan_to_num(np.abs(probe * self.scales)[:variables])
-        noise = SINGULAR + 4 * direction @ (errors @ direction)
-        if self._factored().negatives() is None or not np.linalg.norm(self._matrix @ probe) > noise:
-            self._regularization = min(max(100 * noise, 1e-10), 1e-4)
+        left, right = np.nan_to_num(np.abs([last, probe])) * self.scales
+        noise = ROUNDING * left @ (abs(matrix) @ right)
+        noise += 4 * left[:variables] @ (errors @ right[:variables])
+        if self._factored().negatives() is None or not abs(last @ (self._matrix @ probe)) > noise:
+            self._regularization = min(max(100 * noise, 1e-11), 1e-4)
             del vars(_factors)[self._key]
             for _ in range(2 * REFINEMENTS):  # only the part in the null space is left
                 start = start - self._factored().solve(self._matrix @ start)
@@ -311,7 +313,7 @@ class _System:
                 step = self._factored().solve(self._matrix @ step)
             answer += step
             residual = right - self._matrix @ answer
-        rounding = 0.0 if self._regularization else SINGULAR * np.linalg.norm(answer)
+        rounding = 0.0 if self._regularization else ROUNDING * np.linalg.norm(answer)
         is_solved = np.linalg.norm(residual) <= INCONSISTENT * length + rounding
         return answer * self.scales, bool(is_solved)
 
