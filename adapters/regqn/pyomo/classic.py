@@ -12,7 +12,7 @@ import sysconfig
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 from pyomo.common.collections import Bunch
 from pyomo.common.enums import SolverAPIVersion
@@ -41,6 +41,8 @@ from regqn.pyomo.solver import Solver, with_plain_tee
 from regqn_backend.errors import InputError
 from regqn_backend.result import Result
 from regqn_backend.status import Status
+
+Entries: TypeAlias = Iterator[tuple[str, Any, dict[str, float]]]
 
 _logger = logging.getLogger("pyomo.solvers")
 
@@ -169,15 +171,16 @@ class ClassicSolver(Solver):
         patterns = [suffixes] if isinstance(suffixes, str) else list(suffixes or ())
         patterns += [name for name, suffix in report.suffixes if imports(suffix)]
         if not config.load_solutions:
-            _attach_solution(classic, report.loader, result, patterns)
+            _attach_solution(classic, _entries(report, patterns, with_values=True), result)
             return classic
         # A model of pyomo.kernel keeps no solutions, so there is none to select later.
         keeps_solutions = isinstance(model, BlockData)
         if select is not None or not keeps_solutions:
             StaleFlagManager.mark_all_as_stale()
             report.loader.load_all(report.suffixes)
+            _load_more_suffixes(report)
         if keeps_solutions:
-            record = _record(report.loader, result, patterns, with_values=select is None)
+            record = _record(_entries(report, patterns, with_values=select is None), result)
             _keep(model, classic, record, selected=select is not None)
         return classic
 
@@ -238,10 +241,31 @@ def _is_wanted(name: str, patterns: list[str]) -> bool:
     return False
 
 
-def _entries(
-    loader: Loader, patterns: list[str], with_values: bool
-) -> Iterator[tuple[str, Any, dict[str, float]]]:
+def _load_more_suffixes(report: Report) -> None:
+    remaining = dict(report.more_suffixes)
+    for name, suffix in report.suffixes:
+        if name in remaining and imports(suffix):
+            suffix.clear()
+            suffix.update(remaining.pop(name))
+
+
+def _entries(report: Report, patterns: list[str], with_values: bool) -> Entries:
     """Each component that has something to report, with its kind and its numbers by name."""
+    assert report.loader is not None
+    more = {
+        "Dual" if name == "dual" else name: numbers
+        for name, numbers in report.more_suffixes.items()
+        if _is_wanted(name, patterns)
+    }
+    if not more:
+        return _own_entries(report.loader, patterns, with_values)
+    return (
+        (kind, each, own | {name: found[each] for name, found in more.items() if each in found})
+        for kind, each, own in _own_entries(report.loader, [*patterns, "dual"], with_values=True)
+    )
+
+
+def _own_entries(loader: Loader, patterns: list[str], with_values: bool) -> Entries:
     answer = loader.answer
     wanted = {
         name: numbers.tolist()
@@ -259,11 +283,11 @@ def _entries(
             yield "constraint", row, {"Dual": dual}
 
 
-def _record(loader: Loader, result: Result, patterns: list[str], with_values: bool) -> Any:
+def _record(entries: Entries, result: Result) -> Any:
     """What `store_to` and `pyomo solve` read. They take the values from the model."""
     record = ModelSolution()
     record._metadata.update(status=_ending(result)[2], message=result.message)
-    for kind, component, numbers in _entries(loader, patterns, with_values):
+    for kind, component, numbers in entries:
         record._entry[kind][id(component)] = component, numbers
     return record
 
@@ -276,14 +300,12 @@ def _keep(model: Any, classic: SolverResults, record: Any, selected: bool) -> No
     model.solutions.solutions, model.solutions.index = [record], 0 if selected else None
 
 
-def _attach_solution(
-    classic: SolverResults, loader: Loader, result: Result, patterns: list[str]
-) -> None:
+def _attach_solution(classic: SolverResults, entries: Entries, result: Result) -> None:
     """Put the answer where `model.solutions.load_from` looks for it."""
     solution, symbols = Solution(), SymbolMap()
     solution.status, solution.message = _ending(result)[2], result.message
     tables = {"variable": solution.variable, "constraint": solution.constraint}
-    for kind, component, numbers in _entries(loader, patterns, with_values=True):
+    for kind, component, numbers in entries:
         symbol = f"{kind[0]}{len(tables[kind])}"
         symbols.addSymbol(component, symbol)
         tables[kind][symbol] = numbers

@@ -1,8 +1,8 @@
 """What a solve found, before either of Pyomo's interfaces puts it in its own kind of results."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from regqn.expressions.model import Answer, Data
 from regqn.pyomo.conflicts import ComponentConflict
 from regqn.pyomo.solution import Loader
 from regqn.pyomo.translation import Translation
+from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
 from regqn_backend.result import Result, Solution
 from regqn_backend.status import Status
@@ -23,7 +24,7 @@ class Solved:
     translation: Translation
     data: Data
     solution: Solution
-    weight: float  # -1 if a negative obj_scaling_factor turned the sense
+    options: Options
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Report:
     log: str
     timer: Any
     seconds: float
+    # By name and component, what a stand-in returns beside the loader's suffixes or in their place
+    more_suffixes: Mapping[str, Mapping[Any, float]] = field(default_factory=dict)
 
     @property
     def is_proven_infeasible(self) -> bool:

@@ -1,6 +1,7 @@
 """What `solver.sensitivity()` returns: derivatives of a solution, by the model's components."""
 
 import math
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -94,7 +95,7 @@ class Sensitivity:
                 f"The active bounds and constraints do not let {listed(fixed or chosen)} move"
                 f"{'' if fixed else ' independently'}. Choose other variables, or fewer."
             )
-        return np.linalg.inv(inverse)
+        return np.linalg.inv(inverse).astype(float)
 
     def covariance(
         self, variables: Any, *, observations: int | None = None, variance: float | None = None
@@ -165,7 +166,8 @@ class Linearization:
     def __init__(self, solved: Solved) -> None:
         translation = solved.translation
         problem = translation.model.problem(solved.data)
-        self.kkt = kkt = backend.Sensitivity(problem, solved.solution, solved.weight)
+        weight = math.copysign(1.0, solved.options.obj_scaling_factor)
+        self.kkt = kkt = backend.Sensitivity(problem, solved.solution, weight)
         self.answer = translation.model.answer(solved.solution)
         self.columns = {id(each): index for index, each in enumerate(translation.variables)}
         self._variables = translation.variables
@@ -239,7 +241,11 @@ class Linearization:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
+    """At the user's line, so that Python does not take it for one that it has shown already."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("regqn.", "pyomo.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def listed(components: Sequence[Any], most: int = 5) -> str:
@@ -252,7 +258,7 @@ def _named(component: Any) -> str:
 
 
 def _marked(components: Sequence[Any], marks: Mask) -> list[Any]:
-    found = (components[index] for index in np.flatnonzero(marks[: len(components)]))
+    found = (components[index] for index in np.flatnonzero(marks[: len(components)]).tolist())
     return [each for each in found if each is not None]
 
 

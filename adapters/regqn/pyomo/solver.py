@@ -2,7 +2,6 @@
 
 import gc
 import io
-import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -26,6 +25,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from regqn.ampl.keywords import DEFAULT_OPTIONS
+from regqn.expressions.model import Data
 from regqn.pyomo.components import active_components
 from regqn.pyomo.conflicts import with_components
 from regqn.pyomo.exported import Exported
@@ -134,7 +134,7 @@ class Solver(SolverBase):
             if translation is None or not translation.matches(*components):
                 translation = Translation(*components)
             declared = list(suffixes(model))
-            data = translation.data(Exported(suffix for _, suffix in declared))
+            data = self._data(translation, declared)
             conflicts = translation.fixed_outside_bounds(options.constr_viol_tol)
             problem = None if conflicts else translation.model.problem(data)
         with _timed(timer, "solve"):
@@ -157,8 +157,7 @@ class Solver(SolverBase):
         loader = Loader(model, translation.variables, translation.constraints, answer)
         # A limit can end the run before the start is evaluated, and the start is still an answer.
         failed = result.status is Status.NOT_FINITE and not was_evaluated(result)
-        weight = math.copysign(1.0, options.obj_scaling_factor)
-        solved = Solved(translation, data, result.solution, weight) if result.success else None
+        solved = Solved(translation, data, result.solution, options) if result.success else None
         self._solved = solved
         return Report(
             solved=solved,
@@ -172,6 +171,9 @@ class Solver(SolverBase):
             timer=timer,
             seconds=time.perf_counter() - clock,
         ), result
+
+    def _data(self, translation: Translation, declared: list[tuple[str, Any]]) -> Data:
+        return translation.data(Exported(suffix for _, suffix in declared))
 
 
 def with_plain_tee(keywords: dict[str, Any]) -> dict[str, Any]:

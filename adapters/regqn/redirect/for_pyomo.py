@@ -1,39 +1,46 @@
-"""Stands in for Ipopt in both of Pyomo's factories."""
+"""Stands in for Ipopt and its companions, in Pyomo's factories and in their classes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, MutableMapping
 from typing import Any
 
+from pyomo.contrib.appsi.solvers import Ipopt as AppsiOriginal
+from pyomo.contrib.pynumero.algorithms.solvers.cyipopt_solver import PyomoCyIpoptSolver
 from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.solvers.ipopt import Ipopt
 
 # Importing this registers Ipopt, which if done later would overwrite the stand-ins.
 from pyomo.environ import SolverFactory as ClassicFactory
 
-from regqn.pyomo.classic import ClassicSolver
-from regqn.pyomo.report import Report
-from regqn.pyomo.solver import Solver
-from regqn_backend.options.ipopt import as_ipopt_means_them, warn_of_ignored
-from regqn_backend.result import Result
+from regqn.redirect import classes
+from regqn.redirect.appsi import AppsiIpopt
+from regqn.redirect.cyipopt import CyIpopt
+from regqn.redirect.dot_sens import DotSens
+from regqn.redirect.k_aug import KAug
+from regqn.redirect.sipopt import Sipopt
+from regqn.redirect.stand_in import ClassicStandIn, StandIn
+
+_NAMES: dict[Any, dict[str, type]] = {
+    SolverFactory: {"ipopt": StandIn, "ipopt_v2": StandIn},
+    ClassicFactory: {
+        "ipopt": ClassicStandIn,
+        "ipopt_v2": ClassicStandIn,
+        "ipopt_sens": Sipopt,
+        "k_aug": KAug,
+        "dot_sens": DotSens,
+    },
+}
 
 
-class StandIn(Solver):
-    """Reads its options as Ipopt means them, and warns only of ignored ones that matter."""
-
-    def has_linear_solver(self, linear_solver: str) -> bool:
-        """Any will do, as the choice has no effect."""
-        return True
-
-    def _run(self, model: Any, config: Any, given: Mapping[str, Any]) -> tuple[Report, Result]:
-        options, ignored = as_ipopt_means_them(given, redirected=True)
-        warn_of_ignored(ignored)
-        return super()._run(model, config, options)
+class DirectStandIn(StandIn, Ipopt):
+    """What `Ipopt()` gives."""
 
 
-class ClassicStandIn(StandIn, ClassicSolver):
-    pass
-
-
-def replacements() -> Iterator[tuple[dict[str, Any], str, Any]]:
-    for factory, solver in ((SolverFactory, StandIn), (ClassicFactory, ClassicStandIn)):
-        for name in ("ipopt", "ipopt_v2"):
+def replacements() -> Iterator[tuple[MutableMapping[str, Any], str, Any]]:
+    for factory, solvers in _NAMES.items():
+        for name, solver in solvers.items():
             yield factory._cls, name, solver
-            yield factory._doc, name, "regqn, instead of Ipopt"
+            yield factory._doc, name, f"regqn, instead of {name}"
+    # The factories' `appsi_ipopt` and `cyipopt` are these classes, or derive from them.
+    yield classes.replacement(Ipopt, DirectStandIn)
+    yield classes.replacement(AppsiOriginal, AppsiIpopt)
+    yield classes.replacement(PyomoCyIpoptSolver, CyIpopt)

@@ -10,6 +10,7 @@ D is 0 on a bound. A degenerate solution lies beside its bounds, and there D = d
 in sIPOPT (Pirnay, López-Negrete and Biegler, Math. Program. Comput. 4, 2012).
 """
 
+import itertools
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,6 +37,7 @@ REFINEMENTS = 6
 UNDEFINED = 1e200  # stands for NaN, of which one would void a whole measurement
 
 _factors = threading.local()  # FERAL's must be used and freed by the thread that made them
+_keys = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -268,7 +270,7 @@ class _System:
     def __init__(
         self, hessian: SparseMatrix, errors: SparseMatrix, rows: SparseMatrix, softness: Vector
     ) -> None:
-        self._key = object()
+        self._key = str(next(_keys))
         variables, size = hessian.shape[0], hessian.shape[0] + softness.size
         matrix = sparse.block_array(
             [[hessian, rows.T], [rows, sparse.diags_array(-softness)]], format="csr"

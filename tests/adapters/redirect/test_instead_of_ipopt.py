@@ -7,7 +7,9 @@ import casadi as ca
 import pyomo.environ as pyo
 import pytest
 from casadi import nlpsol
+from pyomo.contrib import appsi
 from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.solvers.ipopt import Ipopt
 
 import regqn
 from regqn.pyomo.solver import Solver
@@ -25,7 +27,11 @@ def is_redirected():
 
 def tables():
     factories = SolverFactory, pyo.SolverFactory
-    return [dict(vars(ca._casadi)), *(f._cls.copy() | {"doc": f._doc.copy()} for f in factories)]
+    owners = ca._casadi, Ipopt, appsi.solvers.Ipopt
+    return [
+        *(dict(vars(each)) for each in owners),
+        *(f._cls.copy() | {"doc": f._doc.copy()} for f in factories),
+    ]
 
 
 def model():
@@ -43,7 +49,7 @@ def test_leaving_restores_everything_even_after_an_error():
         assert is_redirected()
         raise KeyError
     assert tables() == before
-    assert not is_redirected()
+    assert not is_redirected() and type(Ipopt()) is Ipopt
 
 
 def test_nlpsol_keeps_its_options_and_other_solvers():
