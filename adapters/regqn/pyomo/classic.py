@@ -70,6 +70,8 @@ _IGNORED = frozenset(
 class ClassicSolver(Solver):
     """`options` holds what applies to every solve. What is passed to one solve stays there."""
 
+    _keeps_iteration_log = False  # its results have no place for one
+
     def __init__(self, options: Mapping[str, Any] | None = None, **keywords: Any) -> None:
         super().__init__(**_relevant(keywords))
         self.options = Bunch()

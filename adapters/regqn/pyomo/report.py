@@ -37,6 +37,7 @@ class Report:
     suffixes: list[tuple[str, Any]]  # the model's, as finding them takes a walk over its blocks
     conflicts: tuple[ComponentConflict, ...]
     log: str
+    iteration_log: list[dict[str, Any]]  # empty unless the solver keeps one
     timer: Any
     seconds: float
     # By name and component, what a stand-in returns beside the loader's suffixes or in their place

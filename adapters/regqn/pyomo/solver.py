@@ -29,6 +29,7 @@ from regqn.expressions.model import Data
 from regqn.pyomo.components import active_components
 from regqn.pyomo.conflicts import with_components
 from regqn.pyomo.exported import Exported
+from regqn.pyomo.extra_info import IterationLog, Observer, add_ipopts_keys
 from regqn.pyomo.report import Report, Solved, incumbent, infeasible_as_given, was_evaluated
 from regqn.pyomo.solution import Loader, suffixes
 from regqn.pyomo.translation import Translation
@@ -64,6 +65,8 @@ class Solver(SolverBase):
 
     name = "regqn"
     CONFIG = SolverConfig()
+    _keeps_iteration_log = True
+    _observer: Observer | None = None
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(name=keywords.pop("name", self.name))
@@ -141,11 +144,15 @@ class Solver(SolverBase):
             pairs = self._warm_start if options.warm_start else None
             if pairs is not None and pairs.size != len(data.start):
                 pairs = None
+            iterations = IterationLog(-1 if problem and problem.negated else 1, self._observer)
+            callback = iterations if self._keeps_iteration_log or self._observer else None
             if problem is None:
                 result = infeasible_as_given(data, conflicts)
                 log.write(f"{result.message}\n" if options.print_level else "")
             else:
-                run = partial(solve, options=options, stream=log, warm_start=pairs)
+                run = partial(
+                    solve, options=options, callback=callback, stream=log, warm_start=pairs
+                )
                 result = translation.model.solve(problem, data, run)
                 conflicts = with_components(
                     result.conflicts, translation.variables, translation.constraints
@@ -168,6 +175,7 @@ class Solver(SolverBase):
             suffixes=declared,
             conflicts=conflicts,
             log=log.getvalue(),
+            iteration_log=iterations.records,
             timer=timer,
             seconds=time.perf_counter() - clock,
         ), result
@@ -229,6 +237,7 @@ def _results(model: Any, report: Report, result: Result) -> Results:
     results.extra_info.conflicts = report.conflicts
     results.extra_info.iteration_count = result.iterations
     results.extra_info.evaluation_count = result.counts.objective
+    add_ipopts_keys(results.extra_info, report, result)
     return results
 
 

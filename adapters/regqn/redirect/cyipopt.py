@@ -1,7 +1,9 @@
 """`cyipopt`: Pyomo's `PyomoCyIpoptSolver`, without cyipopt and without PyNumero's ASL library."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyomo.contrib.pynumero.algorithms.solvers.cyipopt_solver import PyomoCyIpoptSolver
@@ -50,6 +52,7 @@ class CyIpopt(PyomoCyIpoptSolver):
             )
         # The suffix `dual` has the other sign here, so it is no first guess.
         options = config.options.value() | {"warm_start_init_point": False}
+        self._solver.call_back(config.intermediate_callback)
         results = self._solver.solve(
             model, options=options, tee=config.tee, load_solutions=config.load_solutions
         )
@@ -61,6 +64,9 @@ class CyIpopt(PyomoCyIpoptSolver):
 
 class _WithIpoptsSigns(ClassicStandIn):
     """cyipopt returns Ipopt's own multipliers, and MindtPy counts on that."""
+
+    def call_back(self, callback: Callable[..., Any] | None) -> None:
+        self._observer = None if callback is None else partial(_intermediate, callback)
 
     def _run(self, model: Any, config: Any, given: Mapping[str, Any]) -> tuple[Report, Result]:
         report, result = super()._run(model, config, given)
@@ -74,3 +80,19 @@ class _WithIpoptsSigns(ClassicStandIn):
             "ipopt_zU_out": by_component(loader.variables, at_upper),
         }
         return replace(report, more_suffixes=suffixes), result
+
+
+def _intermediate(callback: Callable[..., Any], entries: dict[str, Any]) -> bool:
+    """Whether to stop. There is no NLP to pass first, nor the problem that Pyomo 6.8 added."""
+    mu, regularization = (
+        0.0 if entries[key] is None else 10 ** entries[key] for key in ("lg_mu", "lg_rg")
+    )
+    arguments = [
+        int(entries["restoration"]),
+        *(entries[key] for key in ("iter", "objective", "inf_pr", "inf_du")),
+        *(mu, entries["d_norm"], regularization),
+        *(entries[key] for key in ("alpha_du", "alpha_pr", "ls")),
+    ]
+    has_problem = len(inspect.signature(callback).parameters) != 1 + len(arguments)
+    goes_on = callback(*[None] * (1 + has_problem), *arguments)
+    return goes_on is not None and not goes_on

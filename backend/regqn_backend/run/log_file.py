@@ -1,9 +1,7 @@
-"""The option `output_file`: a second log, at a level of its own."""
+"""The option `output_file`: a second log, in Ipopt's form and at a level of its own."""
 
-import io
 import os
-from dataclasses import replace
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -11,6 +9,7 @@ from regqn_backend.errors import InputError
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
 from regqn_backend.result import Progress, Result
+from regqn_backend.run import ipopt_log
 from regqn_backend.run.log import Log
 
 
@@ -21,61 +20,44 @@ def open_log(problem: Problem, options: Options, stream: TextIO | None) -> Log:
 class _LogWithFile(Log):
     def __init__(self, problem: Problem, options: Options, stream: TextIO | None) -> None:
         super().__init__(problem, options, stream)
-        self._file = file = _File(options.output_file, options.file_append)
-        self._file_log = Log(problem, replace(options, print_level=options.file_print_level), file)
-        self._file_level = options.file_print_level
-        self._problem = problem
-        self._tables = [self._file_log.iteration] if self._file_log.shows_table else []
-        if self.shows_table:
-            self._tables.append(super().iteration)
-        self.shows_table = bool(self._tables)
+        self._path = os.path.abspath(options.output_file)  # the model's code may change the folder
+        self._put("", "a" if options.file_append else "w")
+        self._problem, self._file_level = problem, options.file_print_level
+        self._has_own_table = self.shows_table
+        self.shows_table = self.shows_table or self._file_level > 0
+        self._last: dict[str, Any] | None = None
 
     def heading(self) -> None:
         super().heading()
-        self._file_log.heading()
+        if self._file_level:
+            self._put(f"regqn, in the form of Ipopt's log\n\n{ipopt_log.HEADING}\n")
 
     def iteration(self, progress: Progress) -> None:
-        for add_row in self._tables:
-            add_row(progress)
+        if self._has_own_table:
+            super().iteration(progress)
+        objective = progress.objective / self._factor
+        self._last = ipopt_log.record(progress, progress.iteration, objective)
+        if self._file_level > 1:
+            self._put(ipopt_log.row(self._last) + "\n")
 
     def summary(self, result: Result) -> None:
         super().summary(result)
-        self._file_log.summary(result)
-        if self._file_level:
-            self._file.write(_closing_lines(self._problem, result))
+        if not self._file_level:
+            return
+        # Rows that are bounds are met before the first step. Ipopt counts one, and IDAES divides
+        # by the count. parmest looks for the last row just above that line.
+        has_moved = self._last is not None and np.any(result.solution.x != self._problem.start)
+        iterations = result.iterations or int(has_moved)
+        if self._last is None:
+            self._put(ipopt_log.ROW_WITHOUT_VALUES + "\n")
+        elif self._file_level == 1 or iterations > result.iterations:
+            self._put(ipopt_log.row(self._last | {"iter": iterations}) + "\n")
+        self._put(ipopt_log.closing_lines(self._problem, result, iterations) + "\n")
 
-
-def _closing_lines(problem: Problem, result: Result) -> str:
-    """The end of Ipopt's log, which parmest and IDAES search this file for."""
-    solution, evaluating = result.solution, result.counts.seconds
-    solving = result.seconds - evaluating
-    objective = -solution.objective if problem.negated else solution.objective
-    # Rows that are bounds are met before the first step. Ipopt counts one, and IDAES divides by it.
-    iterations = result.iterations or int(np.any(solution.x != problem.start))
-    return (
-        "\niter    objective    inf_pr   inf_du lg(mu)  ||d||  lg(rg) alpha_du alpha_pr  ls\n"
-        f"{iterations:4d} {objective:14.7e} {solution.violation:8.2e}"
-        f" {solution.optimality:8.2e}      -      -       -        -        -   -\n\n"
-        f"Number of Iterations....: {iterations}\n"
-        f"Total CPU secs in IPOPT (w/o function evaluations)   = {solving:.3f}\n"
-        f"Total CPU secs in NLP function evaluations           = {evaluating:.3f}\n"
-    )
-
-
-class _File(io.StringIO):
-    """Open only while it writes, so that nothing is left to close however the solve ends."""
-
-    def __init__(self, path: str, append: bool) -> None:
-        super().__init__()
-        self._path = os.path.abspath(path)  # the model's code may change the working folder
-        self._put("", "a" if append else "w")
-
-    def write(self, text: str) -> int:
-        return self._put(text, "a")
-
-    def _put(self, text: str, mode: str) -> int:
+    def _put(self, text: str, mode: str = "a") -> None:
+        """The file is open only meanwhile, so nothing is left to close however the solve ends."""
         try:
             with open(self._path, mode, encoding="utf-8") as file:
-                return file.write(text)
+                file.write(text)
         except OSError as error:
             raise InputError(f"Cannot write output_file {self._path}: {error.strerror}.") from None

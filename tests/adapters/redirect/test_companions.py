@@ -234,3 +234,18 @@ def test_the_class_built_directly_and_derived_from():
         solver.solve(m, writer_config={"linear_presolve": False})
         assert solver.sensitivity().derivatives(m.total).objective == pytest.approx(-2 / 3)
     assert derived.calls == 1 and isinstance(derived, Solver)
+
+
+def test_cyipopts_callback_in_both_forms():
+    seen = []
+
+    def older(nlp, mode, count, objective, inf_pr, inf_du, mu, norm, size, dual, primal, trials):
+        seen.append((count, objective))
+
+    m = blend()
+    solved(pyo.SolverFactory("cyipopt"), m, True, intermediate_callback=older)
+    assert [count for count, _ in seen] == list(range(len(seen)))
+    assert seen[-1][1] == pytest.approx(m.cost())
+    solver = pyo.SolverFactory("cyipopt", intermediate_callback=lambda *given: given[3] < 1)
+    ending = solver.solve(blend()).solver
+    assert (ending.termination_condition, ending.iterations) == ("userInterrupt", 1)

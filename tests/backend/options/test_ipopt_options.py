@@ -161,12 +161,12 @@ def test_output_file_has_its_own_level(tmp_path, capsys):
     path.write_text("old")
     result = solve(hill(-1), resolve_options({"output_file": path}))
     first = path.read_text()
-    assert first.startswith("regqn") and f"\n{result.iterations:6d} " in first and "Solved" in first
+    assert first.startswith("regqn") and f"\n{result.iterations:4d} " in first and "Solved" in first
     assert capsys.readouterr().out == ""
     given = {"output_file": path, "file_append": "yes", "file_print_level": 1, "print_level": 3}
     solve(hill(-1), resolve_options(given))
     added = path.read_text().removeprefix(first)
-    assert added.count("Solved") == 1 and "evals" not in added
+    assert added.count("Solved") == 1 and "\n   0 " in first and "\n   0 " not in added
     assert "evals" in capsys.readouterr().out
     with pytest.raises(InputError, match="Cannot write output_file"):
         solve(hill(-1), resolve_options({"output_file": tmp_path / "absent" / "log"}))
@@ -174,8 +174,9 @@ def test_output_file_has_its_own_level(tmp_path, capsys):
 
 def test_output_file_ends_as_parmest_expects(tmp_path):
     result = solve(hill(-1), resolve_options({"output_file": tmp_path / "log"}))
-    *_, row, _, count, solver_time, model_time = (tmp_path / "log").read_text().splitlines()
-    assert count == f"Number of Iterations....: {result.iterations}"
+    lines = (tmp_path / "log").read_text().splitlines()
+    row = lines[lines.index(f"Number of Iterations....: {result.iterations}") - 2]
+    solver_time, model_time = (line for line in lines if line.startswith("Total CPU secs"))
     assert (float(row.split()[1]), row.split()[6]) == (pytest.approx(10.25, abs=1e-4), "-")
     seconds = float(solver_time.split()[9]) + float(model_time.split()[8])
     assert seconds == pytest.approx(result.seconds, abs=2e-3)
