@@ -13,7 +13,7 @@ from pathlib import Path
 from regqn.ampl.keywords import DEFAULT_OPTIONS, parse_text, parse_words
 from regqn.ampl.reader import read_nl
 from regqn.ampl.solution import solution_text
-from regqn.expressions.model import Answer
+from regqn.expressions.data import Answer
 from regqn.version import __version__
 from regqn_backend.errors import InputError
 from regqn_backend.methods import METHODS
@@ -127,7 +127,8 @@ def _solve(path: Path, words: list[str], show_values: bool) -> None:
     result = file.model.solve(
         file.model.problem(file.data), file.data, partial(solve, options=options)
     )
-    answer, target = file.model.answer(result.solution), path.with_suffix(".sol")
+    sizes, target = (file.header.variables, file.header.constraints), path.with_suffix(".sol")
+    answer = file.model.answer(result.solution).of_first(*sizes)
     text = solution_text(result, answer, file.header, objective)
     try:
         target.write_text(text, encoding="utf-8", newline="\n")

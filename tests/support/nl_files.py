@@ -93,7 +93,8 @@ def as_binary(text, order="<"):
         if letter.isalpha():
             layout = {"n": "d", "s": "h"}.get(letter, "i" * len(words))
         else:
-            layout = "d" * len(words) if letter else ("ii" if is_whole else "id")[: len(words)]
+            kind = "i" if letter == "5" else "d"
+            layout = kind * len(words) if letter else ("ii" if is_whole else "id")[: len(words)]
         numbers = [(float if k == "d" else int)(w) for k, w in zip(layout, words, strict=True)]
         parts += [letter.encode(), struct.pack(order + layout, *numbers), name]
     return b"".join(parts)

@@ -1,12 +1,12 @@
 """An expression of an .nl file, in prefix notation, into a graph. Any depth works."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import casadi
 
 from regqn.ampl.source import Source
-from regqn.expressions.graph import Graph, Node
+from regqn.expressions.graph import VARIABLE, Graph, Node
 
 _NUMBER_LAYOUTS = {"n": "d", "s": "h", "l": "i"}
 
@@ -16,8 +16,23 @@ class _Operator(NamedTuple):
     build: Callable[[Graph, list[Node]], Node]
 
 
-def read_expression(source: Source, graph: Graph, variables: Sequence[Node | None]) -> Node:
-    """`variables` holds the defined variables too, with None for those still to come."""
+class Variables(dict[int, Node]):
+    """The nodes of the variables and the defined variables. A leaf is made at its first use."""
+
+    def __init__(self, source: Source, graph: Graph, count: int, defined: int) -> None:
+        self._source, self._graph, self._count = source, graph, count
+        self.limit = count + defined
+
+    def __missing__(self, index: int) -> Node:
+        if index >= self._count:
+            raise self._source.error(
+                f"the defined variable v{index} is used before its definition."
+            )
+        node = self[index] = self._graph.leaf(VARIABLE, index)
+        return node
+
+
+def read_expression(source: Source, graph: Graph, variables: Variables) -> Node:
     waiting: list[tuple[_Operator, int, list[Node]]] = []
     while True:
         kind = source.letter("an expression")
@@ -27,7 +42,7 @@ def read_expression(source: Source, graph: Graph, variables: Sequence[Node | Non
             continue
         if kind == "v":
             (index,) = source.fields("i", "a variable")
-            node = variable(source, variables, source.integer(index, "a variable", len(variables)))
+            node = variables[source.integer(index, "a variable", variables.limit)]
         elif kind in _NUMBER_LAYOUTS:
             (number,) = source.fields(_NUMBER_LAYOUTS[kind], "a number")
             node = graph.constant(source.number(number))
@@ -42,13 +57,6 @@ def read_expression(source: Source, graph: Graph, variables: Sequence[Node | Non
             node = operator.build(graph, operands)
         else:
             return node
-
-
-def variable(source: Source, variables: Sequence[Node | None], index: int) -> Node:
-    node = variables[index]
-    if node is None:
-        raise source.error(f"the defined variable v{index} is used before its definition.")
-    return node
 
 
 def _read_operator(source: Source) -> tuple[_Operator, int]:

@@ -15,14 +15,14 @@ class Header:
     variables: int
     constraints: int
     objectives: int
-    discrete: list[int]  # the indices of the integer and binary variables
+    discrete: list[range]  # the indices of the integer and binary variables
     jacobian_entries: int
     gradient_entries: int
     defined_variables: int
 
 
 def read_header(source: Source) -> Header:
-    """No count that is returned exceeds the size of the file, so each is safe to allocate."""
+    """No count that is returned exceeds the size of the file, but none is proven yet."""
     options, tolerance = _read_options(source)
 
     def fields(least: int, wanted: str) -> list[str]:
@@ -40,8 +40,7 @@ def read_header(source: Source) -> Header:
     constraints = source.length(sizes[1], "constraints")
     objectives = source.length(sizes[2], "objectives")
     refuse(sizes[5], "logical constraints")
-    for word in fields(2, "the numbers of nonlinear rows")[2:4]:  # linear, then nonlinear
-        refuse(word, "complementarity constraints")
+    fields(2, "the numbers of nonlinear rows")
     fields(2, "the numbers of network constraints")
     in_rows, in_objectives, in_both = map(int, fields(2, "the numbers of nonlinear variables")[:3])
     _, functions, arithmetic, *_ = fields(2, "the number of imported functions")
@@ -50,12 +49,12 @@ def read_header(source: Source) -> Header:
 
     # Integer variables stand at the ends of the blocks into which the variables are sorted.
     binary, integer, *nonlinear = map(int, fields(2, "the numbers of discrete variables")[:5])
-    discrete: list[int] = []
+    discrete: list[range] = []
     ends = (in_both, in_rows, in_objectives, variables)
     for end, count in zip(ends, (*nonlinear, binary + integer), strict=True):
         if not count <= end <= variables:
             raise source.error("the numbers of nonlinear and discrete variables do not add up.")
-        discrete += range(end - count, end)
+        discrete.append(range(end - count, end))
 
     nonzeros = fields(2, "the numbers of nonzeros")
     jacobian_entries = source.length(nonzeros[0], "Jacobian entries")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from regqn.ampl.header import Header
-from regqn.expressions.model import Answer
+from regqn.expressions.data import Answer
 from regqn.version import __version__
 from regqn_backend.result import Conflict, Result
 from regqn_backend.status import Status

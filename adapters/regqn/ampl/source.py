@@ -14,14 +14,25 @@ from regqn_backend.errors import InputError
 
 Field: TypeAlias = str | int | float  # not checked yet
 
+MOST_BYTES = 2**31  # reading takes tens of times a file's size in memory
+_CHUNK = 2**24
 _QUOTED_LENGTH = 40
 
 
 def read_bytes(path: Path) -> bytes:
+    """A pipe or a device tells no size, so that is also counted while reading."""
+    chunks: list[bytes] = []
     try:
-        return path.read_bytes()
+        size, count = path.stat().st_size, 0
+        with path.open("rb") as file:
+            while max(size, count) <= MOST_BYTES and (chunk := file.read(_CHUNK)):
+                chunks.append(chunk)
+                count += len(chunk)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if max(size, count) > MOST_BYTES:
+        raise InputError(f"Cannot read {path}: it has more than {MOST_BYTES:,} bytes.")
+    return b"".join(chunks)
 
 
 class Source(ABC):

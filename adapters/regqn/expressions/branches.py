@@ -10,16 +10,14 @@ from collections.abc import Sequence
 import casadi
 
 from regqn.expressions.graph import EXTERNAL, MASK, VARIABLE, Graph, Node
-from regqn.expressions.structure import Structure
+from regqn_backend.problem import Mask
 
 _ALWAYS = -1
 
 
-def protect_branches(graph: Graph, roots: Sequence[Node]) -> list[Node]:
+def protect_branches(graph: Graph, roots: Sequence[Node], has_derivative: Mask) -> list[Node]:
     """Roots with the same values and safe gradients. The nodes they need are added to `graph`."""
-    if MASK not in graph.operations:
-        return list(roots)
-    needed, conditions = _conditions(graph, roots)
+    needed, conditions = _conditions(graph, roots, has_derivative.tolist())
     # Conditions read the original nodes, so no mask comes to depend on itself.
     protected: dict[Node, Node] = {}
     for node in sorted(conditions):
@@ -51,10 +49,9 @@ def _split_mask(graph: Graph, outer: Node, test: Node, value: Node) -> Node:
 
 
 def _conditions(
-    graph: Graph, roots: Sequence[Node]
+    graph: Graph, roots: Sequence[Node], has_derivative: list[bool]
 ) -> tuple[dict[Node, Node], dict[Node, dict[int, Node]]]:
     """When each node's derivative counts, and by place when that of each of its edges does."""
-    has_derivative = Structure(graph, roots).has_derivative.tolist()
     needed = dict.fromkeys(roots, _ALWAYS)
     conditions: dict[Node, dict[int, Node]] = {}
     for node in reversed(range(len(graph))):

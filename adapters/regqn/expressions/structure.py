@@ -1,6 +1,7 @@
 """The graph as arrays, and which of its nodes can share a vector operation."""
 
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from regqn.expressions.graph import EXTERNAL, LEAVES, STEPS, SUM, VARIABLE, Graph, Node
-from regqn_backend.problem import Indices, Mask
+from regqn_backend.problem import Indices, Mask, SparseMatrix
 
 
 class Structure:
@@ -28,13 +29,12 @@ class Structure:
         self.weights[weighted_edges] = np.fromiter(chain(*graph.weights.values()), float)
         self.externals = graph.externals
 
-        owners = np.repeat(np.arange(len(graph)), np.diff(self.starts))
+        self.owners = owners = np.repeat(np.arange(len(graph)), np.diff(self.starts))
         # Whether a variable reaches the node through anything but steps.
         smooth = ~np.isin(self.operations, list(STEPS))[owners]
         variables = np.flatnonzero(self.operations == VARIABLE)
-        self.has_derivative = self._reached(variables, self.operands[smooth], owners[smooth])
-        self.used = self._reached(_array(roots), owners, self.operands)
-        self.groups = self._group_numbers(owners)
+        self.has_derivative = self.reached(variables, self.operands[smooth], owners[smooth])
+        self.used = self.reached(_array(roots), owners, self.operands)
 
     def edges(self, nodes: Indices) -> tuple[Indices, Indices]:
         """All edges of `nodes`, and for each the position of its owner among them."""
@@ -49,11 +49,11 @@ class Structure:
         edges = np.diff(self.starts)[self.used].sum()
         return float(edges / len(np.unique(self.groups[self.used])))
 
-    def _reached(self, sources: Indices, tails: Indices, heads: Indices) -> Mask:
+    def reached(self, sources: Indices, tails: Indices, heads: Indices) -> Mask:
         """The nodes to which the edges from `tails` to `heads` lead from any of `sources`."""
         hub = len(self.operations)  # an extra node that leads to all the sources
         ends = np.append(tails, np.full(len(sources), hub)), np.append(heads, sources)
-        network = scipy.sparse.csr_matrix((np.ones(len(ends[0])), ends), shape=(hub + 1, hub + 1))
+        network = network_of(*ends, hub + 1)
         reached = np.zeros(hub + 1, dtype=bool)
         reached[breadth_first_order(network, hub, return_predecessors=False)] = True
         return reached[:hub]
@@ -65,7 +65,7 @@ class Structure:
         above, below = owners[inner], self.operands[inner]
         is_shared = np.bincount(below)[below] > 1
         # Most nodes have one user, and lie a fixed distance below a root or a shared node.
-        tops, distances = _tops(len(leaves), above[~is_shared], below[~is_shared])
+        tops, distances = forest_tops(len(leaves), above[~is_shared], below[~is_shared])
         above, below = above[is_shared], below[is_shared]
         deepest: dict[Node, int] = {}
         edges = tops[above].tolist(), (distances[above] + 1).tolist(), below.tolist()
@@ -75,8 +75,10 @@ class Structure:
         depths[_array(deepest)] = _array(deepest.values())
         return np.where(leaves, len(leaves), depths[tops] + distances)
 
-    def _group_numbers(self, owners: Indices) -> Indices:
+    @cached_property
+    def groups(self) -> Indices:
         """A number for each group, larger than those of the groups that use it."""
+        owners = self.owners
         depths = self._depths(owners)
         # A vector operation differentiates all its entries or none, and 0 times an undefined
         # derivative is NaN. So x**p stays apart from x**y, and sqrt(p) from sqrt(x).
@@ -88,7 +90,11 @@ class Structure:
         return (depths * (operations.max() + 1) + operations) * 4 + patterns
 
 
-def _tops(size: int, parents: Indices, children: Indices) -> tuple[Indices, Indices]:
+def network_of(tails: Indices, heads: Indices, size: int) -> SparseMatrix:
+    return scipy.sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), shape=(size, size))
+
+
+def forest_tops(size: int, parents: Indices, children: Indices) -> tuple[Indices, Indices]:
     """In a forest, each node's root and its distance from it, by pointer jumping."""
     tops, distances = np.arange(size), np.zeros(size, np.intp)
     tops[children], distances[children] = parents, 1

@@ -23,6 +23,10 @@ def with_components(
 ) -> tuple[ComponentConflict, ...]:
     components = {"variable": variables, "constraint": constraints}
     return tuple(
-        ComponentConflict(**vars(conflict), component=components[conflict.kind][conflict.index])
+        conflict
+        if isinstance(conflict, ComponentConflict)
+        else ComponentConflict(
+            **vars(conflict), component=components[conflict.kind][conflict.index]
+        )
         for conflict in conflicts
     )

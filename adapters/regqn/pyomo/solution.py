@@ -8,7 +8,7 @@ from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.core import Suffix
 from pyomo.core.staleflag import StaleFlagManager
 
-from regqn.expressions.model import Answer
+from regqn.expressions.data import Answer
 from regqn_backend.problem import Vector
 
 
@@ -25,7 +25,8 @@ class Loader(SolutionLoader):
         self, model: Any, variables: list[Any], constraints: list[Any], answer: Answer
     ) -> None:
         self._pyomo_model = model
-        self.variables, self.constraints, self.answer = variables, constraints, answer
+        self.variables, self.constraints = variables, constraints
+        self.answer = answer.of_first(len(variables), len(constraints))
 
     def get_number_of_solutions(self) -> int:
         return 1
@@ -71,17 +72,24 @@ class Loader(SolutionLoader):
         self._fill(declared)
 
     def _fill(self, declared: Iterable[tuple[str, Any]]) -> None:
+        """As with Ipopt, the model's own are cleared. A block's is touched only to fill it."""
         remaining = self.suffix_values()
         for name, suffix in declared:
-            if imports(suffix):
+            if imports(suffix) and (name in remaining or _owner(suffix) is self._pyomo_model):
                 suffix.clear()
                 if name in remaining:
                     components, numbers = remaining.pop(name)
                     suffix.update(zip(components, numbers.tolist(), strict=True))
+                    if name == "dual":
+                        suffix.update(self.answer.block_duals)
 
 
 def imports(suffix: Any) -> bool:
     return bool(suffix.direction & Suffix.IMPORT)
+
+
+def _owner(suffix: Any) -> Any:
+    return suffix.parent_block() if hasattr(suffix, "parent_block") else suffix.parent
 
 
 def _by_component(components: list[Any], numbers: Vector) -> Any:

@@ -1,20 +1,23 @@
 """A Pyomo model, translated once and read again for its numbers at every solve."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import is_
 from typing import Any
 
 import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import maximize, value
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
-from regqn.expressions.graph import Node
-from regqn.expressions.model import AlgebraicModel, Data
+from regqn.expressions.data import Data
 from regqn.expressions.recent import RecentModels
+from regqn.pyomo.complementarity import is_marked, read_condition, written_sides
+from regqn.pyomo.components import box_definition, is_grey_box
 from regqn.pyomo.conflicts import ComponentConflict
 from regqn.pyomo.exported import Exported
+from regqn.pyomo.model import ComponentModel, discrete_error
 from regqn.pyomo.walker import Walker
 from regqn_backend.errors import InputError
 from regqn_backend.problem import Names, Vector
@@ -25,20 +28,30 @@ _recent = RecentModels()  # not a solver's own, as scripts make a new solver for
 class Translation:
     """Valid for as long as the same expressions are active and the same variables fixed."""
 
-    def __init__(self, objective: Any | None, constraints: list[Any]) -> None:
+    def __init__(self, objective: Any | None, components: list[Any]) -> None:
+        """The arguments are those from `active_components`."""
+        constraints, blocks = _split(components)
         self.objective, self.constraints = objective, constraints
         walker = Walker()
         sides = [_bounded_expression(constraint) for constraint in constraints]
-        root = None if objective is None else _translate(walker, objective, objective.expr)
+        root = None if objective is None else _translate(objective, walker.node, objective.expr)
         rows = [
-            _translate(walker, constraint, body)
+            _translate(constraint, walker.node, body)
             for constraint, (_, body, _) in zip(constraints, sides, strict=True)
         ]
+        self._marked = [each.parent_block() for each in constraints if is_marked(each)]
+        blocks += self._marked
+        conditions = [
+            _translate(block, read_condition, walker, block, index)
+            for index, block in enumerate(blocks, len(constraints))
+            if not is_grey_box(block)
+        ]
+        boxes = _grey_boxes(walker, blocks, len(constraints))
         variables, parameters = walker.variables, walker.parameters
         self.variables, self._parameters = variables, parameters
         self._named = list(walker.named.values())
         self._fixed = [leaf for leaf in parameters if leaf.is_variable_type()]
-        self._snapshot = self._definition(objective, constraints)
+        self._snapshot = self._definition(objective, components)
 
         # Literal bounds are part of a row's expression, so only the others are read again.
         self._row_bounds = np.empty((2, len(constraints)))
@@ -49,7 +62,7 @@ class Translation:
             else:
                 self._movable_rows.append(row)
 
-        self.model = AlgebraicModel(
+        self.model = ComponentModel(
             walker.graph,
             root,
             rows,
@@ -60,12 +73,17 @@ class Translation:
                 "" if objective is None else objective.name,
             ),
             parameter_name=lambda index: _describe(parameters[index]),
+            expression_name=walker.names_of_parts(),
+            conditions=conditions,
+            boxes=boxes,
             recent=_recent,
+            variables=variables,
+            components=constraints + blocks,
         )
 
-    def matches(self, objective: Any | None, constraints: list[Any]) -> bool:
+    def matches(self, objective: Any | None, components: list[Any]) -> bool:
         """Pyomo's expressions are immutable, so identity tells whether they changed."""
-        now = self._definition(objective, constraints)
+        now = self._definition(objective, components)
         return (
             len(now) == len(self._snapshot)
             and all(map(is_, now, self._snapshot))
@@ -76,11 +94,10 @@ class Translation:
     def data(self, exported: Exported) -> Data:
         """The model's present numbers."""
         exported.refuse_ordered_sets([*self.variables, *self._fixed])
-        _refuse_discrete(self.variables)
         row_bounds = self._row_bounds.copy()
         for row in self._movable_rows:
             owner = self.constraints[row]
-            lower, _, upper = owner.to_bounded_expression()
+            lower, _, upper = _bounded_expression(owner)
             row_bounds[:, row] = _interval(_bound(lower, owner), _bound(upper, owner))
         return Data(
             _filled([variable.value for variable in self.variables], 0.0),
@@ -90,6 +107,7 @@ class Translation:
             duals=exported.duals(self.constraints),
             parameters=np.array([_parameter_value(leaf) for leaf in self._parameters]),
             scaling=exported.scaling(self.objective, self.variables, self.constraints),
+            integers=_integers(self.variables),
         )
 
     def fixed_outside_bounds(self, tolerance: float) -> tuple[ComponentConflict, ...]:
@@ -115,23 +133,51 @@ class Translation:
         ]
         return tuple(sorted(conflicts, key=lambda conflict: -conflict.relaxation))
 
-    def _definition(self, objective: Any | None, constraints: list[Any]) -> list[Any]:
+    def _definition(self, objective: Any | None, components: list[Any]) -> list[Any]:
+        constraints, blocks = _split(components)
         head = [] if objective is None else [objective, objective.sense, objective.expr]
+        for block in blocks + self._marked:
+            head += box_definition(block) if is_grey_box(block) else written_sides(block)
         owners = (*constraints, *self._named)
-        return [*head, *constraints, *(owner.expr for owner in owners)]
+        # A row of a matrix keeps no expression, and its arrays may change, so it never matches.
+        matrix_row = object()
+        return [*head, *components, *[getattr(owner, "expr", matrix_row) for owner in owners]]
 
 
-def _translate(walker: Walker, owner: Any, expression: Any) -> Node:
+def _split(components: list[Any]) -> tuple[list[Any], list[Any]]:
+    """The constraints, and the blocks that follow them."""
+    count = len(components)
+    while count and isinstance(components[count - 1], BlockData):
+        count -= 1
+    return components[:count], components[count:]
+
+
+def _grey_boxes(walker: Walker, blocks: list[Any], first: int) -> list[Any]:
+    found = [(index, block) for index, block in enumerate(blocks, first) if is_grey_box(block)]
+    if not found:
+        return []
+    from regqn.pyomo.grey_box import BlockBox  # here, as it imports PyNumero
+
+    inputs: dict[int, bytes] = {}
+    return [BlockBox(block, walker, index, inputs) for index, block in found]
+
+
+def _translate(owner: Any, read: Callable[..., Any], *arguments: Any) -> Any:
     try:
-        return walker.node(expression)
+        return read(*arguments)
     except InputError as error:
         raise InputError(f"In '{owner.name}': {error}") from None
 
 
 def _bounded_expression(constraint: Any) -> tuple[Any, Any, Any]:
-    if constraint.expr is None:
+    try:
+        expression = constraint.expr
+    except AttributeError:  # a row of a matrix
+        return constraint.lower, constraint.body, constraint.upper
+    if expression is None:
         raise InputError(f"Constraint '{constraint.name}' has no expression. Give it one.")
-    return constraint.to_bounded_expression()
+    sides = constraint.to_bounded_expression()
+    return (None, sides[1], None) if is_marked(constraint) else sides
 
 
 def _interval(lower: float | None, upper: float | None) -> tuple[float, float]:
@@ -151,15 +197,17 @@ def _filled(numbers: Sequence[Any], missing: float) -> Vector:
     return np.array([missing if number is None else number for number in numbers], dtype=float)
 
 
-def _refuse_discrete(variables: list[Any]) -> None:
+def _integers(variables: list[Any]) -> list[int]:
+    """Raises InputError for any other discrete domain, which Ipopt does not relax either."""
     # One variable speaks for its domain. Those of `pyomo.kernel` have none.
     by_domain = {id(getattr(each, "domain", each)): each for each in reversed(variables)}
-    for variable in by_domain.values():
-        if not variable.is_continuous():
-            raise InputError(
-                f"Variable '{variable.name}' is integer or otherwise discrete, and regqn solves"
-                " continuous models. Fix it, or apply the transformation core.relax_integer_vars."
-            )
+    discrete = {key: each for key, each in by_domain.items() if not each.is_continuous()}
+    if not discrete:
+        return []
+    for variable in discrete.values():
+        if not variable.is_integer():
+            raise discrete_error(variable)
+    return [k for k, each in enumerate(variables) if id(getattr(each, "domain", each)) in discrete]
 
 
 def _variable_bounds(variables: list[Any]) -> tuple[Vector, Vector]:

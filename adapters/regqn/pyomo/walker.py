@@ -83,6 +83,24 @@ class Walker:
                 key, expression, operation, build, arguments, operands = stack.pop()
                 operands.append(node)
 
+    def names_of_parts(self) -> Callable[[Node], str]:
+        """Gives for a node the name of the first named Expression that holds it, or nothing."""
+        graph = self.graph
+        named = [(self._nodes[key >> 4], each) for key, each in self.named.items()]
+
+        def name(part: Node) -> str:
+            holders, examined = {part}, part
+            for node, expression in sorted(named, key=lambda pair: pair[0]):
+                for between in range(examined + 1, node + 1):
+                    if not holders.isdisjoint(graph.operands_of(between)):
+                        holders.add(between)
+                examined = max(examined, node)
+                if node in holders:
+                    return expression.name
+            return ""
+
+        return name
+
     def _enter_named(self, expression: Any) -> None:
         if id(expression) in self.named:
             raise InputError(f"Expression '{expression.name}' contains itself.")

@@ -8,7 +8,10 @@ from regqn_backend.errors import InputError
 
 @pytest.mark.parametrize(
     ("written", "path"),
-    [("C:\\new\\a#1", "C:\\new\\a#1"), ("bob's", "bob's"), ('"a b"', "a b"), ("'a=b'", "a=b")],
+    [
+        *((path, path) for path in ("C:\\new\\a#1", "bob's", "rate=0.1/run.log", "a=b=")),
+        *(('"a b"', "a b"), ("'a=b'", "a=b"), ("'tol=2'", "tol=2")),
+    ],
 )
 @pytest.mark.parametrize("between", ["=", " ", " = "])
 def test_a_path_is_kept_as_written(written, path, between):
@@ -27,3 +30,14 @@ def test_quotes_may_surround_whole_options():
 def test_an_open_quote_is_an_error():
     with pytest.raises(InputError, match="No closing quotation"):
         parse_text('output_file="a b')
+
+
+@pytest.mark.parametrize("path", ["tol=2/run.log", "My Runs/rate=0.1/run.log"])
+def test_an_argument_may_hold_a_path_with_an_equals_sign(path):
+    assert parse_words([f"output_file={path}", "tol=1"]) == {"output_file": path, "tol": "1"}
+
+
+@pytest.mark.parametrize("text", ["output_file tol=1", "output_file= tol=1", "output_file==a"])
+def test_a_forgotten_value_is_not_taken_from_the_next_option(text):
+    with pytest.raises(InputError, match="'output_file' is not"):
+        parse_text(text)

@@ -149,7 +149,7 @@ def add_disjunction(model):
 
 
 def add_complementarity(model):
-    model.choice = Complementarity(expr=complements(model.x >= 0, model.y >= 0))
+    model.choice = Complementarity(expr=complements(model.x >= 0, model.y))
 
 
 def add_expression(model, rule):
@@ -173,7 +173,7 @@ def add_empty_param(model, use):
         ),
         (add_sos, "SOSConstraint 'choice'. Deactivate"),
         (add_disjunction, "Disjunction 'choice'. Apply a transformation"),
-        (add_complementarity, "Complementarity 'choice'. Apply"),
+        (add_complementarity, "In 'choice': .* exactly two finite bounds"),
         (lambda m: m.y.fix(None), "fixed variable 'y' has no value"),
         (lambda m: add_empty_param(m, lambda m: m.cost.set_value(m.p * m.x)), "'p' has no value"),
         (lambda m: add_empty_param(m, lambda m: m.x.setub(m.p)), "bound p of 'x' has no value"),
