@@ -139,3 +139,13 @@ def _partials(node, values):
             for shift in (step, -step)
         )
         yield (above - below) / (2 * step)
+
+
+def wide_sum(size=120):
+    """Every row has the mean of all variables, so the translation gives it a variable. x = p."""
+    m = pyo.ConcreteModel()
+    m.x, m.p = pyo.Var(range(size), initialize=1), pyo.Param(initialize=2.0, mutable=True)
+    m.mean = pyo.Expression(expr=sum(m.x.values()) / size)
+    m.rows = pyo.Constraint(range(1, size), rule=lambda m, k: m.x[k] == m.mean)
+    m.cost = pyo.Objective(expr=sum((x - m.p) ** 2 for x in m.x.values()))
+    return m

@@ -13,9 +13,9 @@ from pyomo.core.expr.visitor import (
     replace_expressions,
 )
 
-from regqn.expressions.model import Data
+from regqn.expressions.data import Data
 from regqn.pyomo.exported import Exported
-from regqn.pyomo.translation import Translation
+from regqn.pyomo.translation import Translation, _bounded_expression
 from regqn_backend.errors import InputError
 from regqn_backend.problem import Problem
 
@@ -73,9 +73,10 @@ class Parameters:
 
 def _movable_bounds(translation: Translation) -> Iterator[tuple[str, int, Any]]:
     by_variable = ((each._lb, each._ub) for each in translation.variables)
-    by_constraint = (each.to_bounded_expression()[::2] for each in translation.constraints)
-    for names, pairs in ((_BOUNDS[:2], by_variable), (_BOUNDS[2:], by_constraint)):
-        for index, pair in enumerate(pairs):
+    rows = translation.constraints
+    by_constraint = ((k, _bounded_expression(rows[k])[::2]) for k in translation._movable_rows)
+    for names, pairs in ((_BOUNDS[:2], enumerate(by_variable)), (_BOUNDS[2:], by_constraint)):
+        for index, pair in pairs:
             for name, bound in zip(names, pair, strict=True):
                 if type(bound) not in native_types:
                     yield name, index, bound

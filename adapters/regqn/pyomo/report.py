@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from regqn.expressions.model import Answer, Data
+from regqn.expressions.data import Answer, Data
 from regqn.pyomo.conflicts import ComponentConflict
 from regqn.pyomo.solution import Loader
 from regqn.pyomo.translation import Translation

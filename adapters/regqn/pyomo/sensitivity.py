@@ -3,8 +3,8 @@
 import math
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Real
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core import value
 
-from regqn.expressions.model import Answer
+from regqn.expressions.data import Answer
 from regqn.pyomo.parameters import Parameters
 from regqn.pyomo.report import Solved
 from regqn_backend.constrained import sensitivity as backend
@@ -50,6 +50,13 @@ class _Perturbation:
 
     places: Indices
     slopes: Vector
+
+
+@dataclass(frozen=True)
+class _Added:
+    """A row or a variable of regqn's own, under the name of the component that it serves."""
+
+    name: str
 
 
 class Sensitivity:
@@ -170,10 +177,10 @@ class Linearization:
         self.kkt = kkt = backend.Sensitivity(problem, solved.solution, weight)
         self.answer = translation.model.answer(solved.solution)
         self.columns = {id(each): index for index, each in enumerate(translation.variables)}
-        self._variables = translation.variables
-        # The translation may have added rows and variables of its own, after the model's.
-        added = [None] * (kkt.constraints - len(translation.constraints))
-        self._rows = [*translation.constraints, *added, *translation.variables]
+        self._model, self._solution, names = translation.model, solved.solution, problem.names
+        self._variables = _with_added(translation.variables, problem.start.size, names.variable)
+        self._rows = _with_added(translation.constraints, kkt.constraints, names.constraint)
+        self._rows += self._variables
         if weak := _marked(self._rows, kkt.is_weakly_active):
             warn(
                 f"Strict complementarity fails: {listed(weak)} would be on a bound with a"
@@ -203,19 +210,21 @@ class Linearization:
         return change
 
     def derivatives(self, change: backend.Change) -> Answer:
-        sign = self.answer.sign
-        duals, costs = np.split(-sign * change.multipliers + 0.0, [self.kkt.constraints])
-        return Answer(change.x + 0.0, float(sign * change.objective) + 0.0, duals, costs, sign)
+        """An answer is linear in its solution."""
+        of_rows, of_bounds = np.split(change.multipliers, [self.kkt.constraints])
+        slopes = replace(
+            self._solution,
+            x=change.x + 0.0,
+            objective=float(change.objective),
+            constraint_multipliers=of_rows,
+            bound_multipliers=of_bounds,
+        )
+        return self._model.answer(slopes)
 
     def estimate(self, change: backend.Change) -> Answer:
         old, step = self.answer, self.derivatives(change)
-        return Answer(
-            old.x + step.x,
-            old.objective + step.objective,
-            old.duals + step.duals,
-            old.reduced_costs + step.reduced_costs,
-            old.sign,
-        )
+        names = "x", "objective", "duals", "reduced_costs"
+        return replace(old, **{name: getattr(old, name) + getattr(step, name) for name in names})
 
     def crossed(self, change: backend.Change) -> list[Any]:
         if crossed := _marked(self._rows, self.kkt.crossed(change)):
@@ -258,8 +267,12 @@ def _named(component: Any) -> str:
 
 
 def _marked(components: Sequence[Any], marks: Mask) -> list[Any]:
-    found = (components[index] for index in np.flatnonzero(marks[: len(components)]).tolist())
-    return [each for each in found if each is not None]
+    found = (components[index] for index in np.flatnonzero(marks).tolist())
+    return list({each if type(each) is _Added else id(each): each for each in found}.values())
+
+
+def _with_added(components: list[Any], count: int, name: Callable[[int], str]) -> list[Any]:
+    return [*components, *(_Added(name(index)) for index in range(len(components), count))]
 
 
 def _by_component(components: Sequence[Any], numbers: Vector) -> Any:

@@ -25,7 +25,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from regqn.ampl.keywords import DEFAULT_OPTIONS
-from regqn.expressions.model import Data
+from regqn.expressions.data import Data
 from regqn.pyomo.components import active_components
 from regqn.pyomo.conflicts import with_components
 from regqn.pyomo.exported import Exported

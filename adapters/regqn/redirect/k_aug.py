@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 from pyomo.repn.plugins.nl_writer import NLWriter
+from scipy import sparse
+from scipy.sparse.linalg import inv
 
 from regqn.pyomo.report import Report
 from regqn.pyomo.sensitivity import Linearization
 from regqn.redirect.stand_in import ParametricStandIn, marked, places
 from regqn_backend.constrained.sensitivity import jacobian
 from regqn_backend.errors import InputError
-from regqn_backend.problem import Indices, Vector
+from regqn_backend.problem import Indices, SparseMatrix, Vector
 from regqn_backend.result import Result
 from regqn_backend.status import Status
 
@@ -121,9 +123,11 @@ def _write_derivatives(model: Any, report: Report, result: Result) -> None:
     assert problem.objective.value_and_gradient is not None
     x = result.solution.x if report.solved else problem.start
     gradient = loader.answer.sign * problem.objective.value_and_gradient(x)[1]
+    matrix = sparse.vstack([sparse.csr_array(gradient[None]), jacobian(problem, x)], "csr")
+    matrix = _without_definitions(matrix, 1 + len(loader.constraints), len(loader.variables))
+    gradient, entries = matrix[:1].toarray()[0], matrix[1:].tocoo()
     variables, rows = file_order(model)
     columns = _found(variables, loader.variables)
-    entries = jacobian(problem, x).tocoo()
     row_numbers = _found(loader.constraints, rows)[entries.row] + 1
     column_numbers = _found(loader.variables, variables)[entries.col] + 1
     table = np.column_stack([column_numbers, row_numbers, entries.data])
@@ -131,6 +135,17 @@ def _write_derivatives(model: Any, report: Report, result: Result) -> None:
     folder.mkdir(exist_ok=True)
     np.savetxt(folder / "gradient_f_print.txt", _taken(gradient, columns))
     np.savetxt(folder / "A_print.txt", table[table[:, :2].all(axis=1)], "%d\t%d\t%.17g")
+
+
+def _without_definitions(matrix: SparseMatrix, rows: int, columns: int) -> SparseMatrix:
+    """By the chain rule, as each of regqn's own rows defines one of its own variables."""
+    own = matrix[rows:, columns:].tocsc()
+    if own.shape[0] != own.shape[1]:
+        raise InputError("print_kkt has no form for complementarity or for a grey box.")
+    if not own.shape[0]:
+        return matrix
+    slopes = sparse.csr_array(inv(own).reshape(own.shape)) @ matrix[rows:, :columns]
+    return (matrix[:rows, :columns] - matrix[:rows, columns:] @ slopes).tocsr()
 
 
 def _found(wanted: list[Any], components: list[Any]) -> Indices:

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from regqn.expressions.model import Answer
+from regqn.expressions.data import Answer
 from regqn.pyomo.report import Report, Solved
 from regqn.pyomo.sensitivity import Linearization, listed
 from regqn.redirect.stand_in import (
@@ -95,14 +96,19 @@ def _shifts(report: Report, system: Linearization, step: int) -> tuple[Vector, s
 def _solved_again(solved: Solved, shifts: Vector, cause: str) -> Answer:
     """The exact solution, where sIPOPT would correct its estimate for the bounds."""
     model, data = solved.translation.model, solved.data
+    answer = model.answer(solved.solution).of_first(data.start.size, data.constraint_lower.size)
+    shifts = shifts[: answer.duals.size]
     data = replace(
         data,
-        start=solved.solution.x,
-        duals=model.answer(solved.solution).duals,
+        start=answer.x,
+        duals=answer.duals,
+        integers=(),  # the first solve has warned of them
+        branch=[],
         constraint_lower=data.constraint_lower + shifts,
         constraint_upper=data.constraint_upper + shifts,
     )
-    result = solve(model.problem(data), replace(solved.options, print_level=0, output_file=""))
+    run = partial(solve, options=replace(solved.options, print_level=0, output_file=""))
+    result = model.solve(model.problem(data), data, run)
     if not result.success:
         raise InputError(f"There is no estimate at the new values of {cause}. {result.message}")
     return model.answer(result.solution)

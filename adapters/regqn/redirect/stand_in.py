@@ -1,6 +1,6 @@
 """The solvers that Pyomo's factories give for Ipopt, and what its companions share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -10,7 +10,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core import value
 from pyomo.core.expr.visitor import identify_variables
 
-from regqn.expressions.model import Answer, Data
+from regqn.expressions.data import Answer, Data
 from regqn.pyomo.classic import ClassicSolver
 from regqn.pyomo.report import Report
 from regqn.pyomo.solver import Solver
@@ -44,15 +44,25 @@ class ParametricStandIn(ClassicStandIn):
     parameter_suffix: str
 
     def _data(self, translation: Translation, declared: list[tuple[str, Any]]) -> Data:
-        """Without such a variable's bounds, which would keep it from changing."""
-        data = super()._data(translation, declared)
+        """Without the bounds that would keep a parameter from changing."""
+        data, columns = super()._data(translation, declared), places(translation.variables)
+
+        def variables_of(constraints: list[Any]) -> Iterator[set[int]]:
+            for each in constraints:
+                if each.equality:
+                    leaves = identify_variables(each.body, include_fixed=False)
+                    yield {columns[id(leaf)] for leaf in leaves if id(leaf) in columns}
+
+        settings = marked(declared, self.parameter_suffix, translation.constraints)
+        parameters = {min(found) for found in variables_of(settings) if len(found) == 1}
+        freed = set(parameters)
+        # IDAES holds a variable by equal bounds, and also equates it to the parameter.
+        if held := set(np.flatnonzero(data.lower == data.upper).tolist()) - parameters:
+            for found in variables_of(translation.constraints):
+                if len(found) == 2 and found & parameters:
+                    freed |= found & held
         lower, upper = data.lower.copy(), data.upper.copy()
-        columns = places(translation.variables)
-        for constraint in marked(declared, self.parameter_suffix, translation.constraints):
-            variables = list(identify_variables(constraint.body, include_fixed=False))
-            if len(variables) == 1 and constraint.equality:
-                column = columns[id(variables[0])]
-                lower[column], upper[column] = -np.inf, np.inf
+        lower[list(freed)], upper[list(freed)] = -np.inf, np.inf
         return replace(data, lower=lower, upper=upper)
 
 

@@ -75,6 +75,7 @@ class Sensitivity:
         self._is_inequality = lower < upper
         distance = np.where(self._at_upper, upper - values, values - lower)
         hessian, errors = self._hessian()
+        self._evaluate(problem)  # a grey box keeps the last point that it was given
 
         sizes = np.maximum(np.abs(x), 1e-4 * np.abs(problem.start))
         self._row_terms = abs(rows) @ sizes
@@ -117,6 +118,7 @@ class Sensitivity:
             return np.where(now == self._base, 0.0, (now - self._base) / (moved - value))
 
         slopes, errors, has_converged = extrapolate(quotients, self._problem.is_symbolic)
+        self._evaluate(self._problem)
         count = self._terms.size
         allowed = np.maximum(1e-3 * np.abs(slopes[:count]), NEGLIGIBLE * self._terms / FIRST_STEP)
         is_rough = ~has_converged[:count] & (errors[:count] > allowed)

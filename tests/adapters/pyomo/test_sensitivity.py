@@ -1,15 +1,23 @@
 """`solver.sensitivity()`, against closed forms, CasADi's derivatives and differences of solves."""
 
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.pynumero.interfaces.external_grey_box import (
+    ExternalGreyBoxBlock,
+    ExternalGreyBoxModel,
+)
 from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.mpec import Complementarity, complements
+from scipy.sparse import coo_matrix
 
 import regqn  # noqa: F401
+from support.pyomo_models import wide_sum
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -318,3 +326,66 @@ def test_it_may_be_used_and_freed_in_another_thread():
     with ThreadPoolExecutor(1) as pool:
         found = pool.submit(lambda: held.pop().derivatives(m.p)).result()
     assert found.variables[m.x[0]] == pytest.approx(2 / 3)
+
+
+@pytest.mark.parametrize("transformed", [False, True])
+def test_complementarity_stays_on_its_branch(transformed):
+    m = small(2, 2.0)
+    m.x[1].value = 0.5
+    m.cost = pyo.Objective(expr=(m.x[0] - m.p**2) ** 2 + (m.x[1] - m.p / 2) ** 2)
+    m.either = Complementarity(expr=complements(m.x[0] >= 0, m.x[1] >= m.p - 2))
+    if transformed:
+        pyo.TransformationFactory("mpec.nl").apply_to(m)
+    with warnings.catch_warnings():
+        if transformed:  # the side's bound is then also the variable's, so it is active twice
+            warnings.simplefilter("ignore")
+        by_p = sensitivity(m).derivatives(m.p)
+    assert [*numbers(by_p.variables, m.x), by_p.objective] == pytest.approx([4, 1, -1])
+
+
+def test_an_estimate_beyond_the_branch_of_a_complementarity():
+    m = small(2, 2.0)
+    m.cost = pyo.Objective(expr=(m.x[0] - m.p) ** 2 + (m.x[1] + 1) ** 2)
+    m.either = Complementarity(expr=complements(m.x[0] >= 0, m.x[1] >= 0))
+    with pytest.warns(UserWarning, match="bound of 'either',"):
+        sensitivity(m).estimate([(m.p, -1)])
+
+
+class Pipe(ExternalGreyBoxModel):
+    def input_names(self):
+        return ["flow", "bore"]
+
+    def output_names(self):
+        return ["drop"]
+
+    def set_input_values(self, values):
+        self.flow, self.bore = values
+
+    def evaluate_outputs(self):
+        return np.array([self.flow**2 / self.bore**5])
+
+    def evaluate_jacobian_outputs(self):
+        return coo_matrix([[2 * self.flow / self.bore**5, -5 * self.flow**2 / self.bore**6]])
+
+
+def test_a_grey_box_with_a_fixed_input():
+    m, pipe = pyo.ConcreteModel(), Pipe()
+    m.pipe = ExternalGreyBoxBlock()
+    m.pipe.set_external_model(pipe)
+    flow, bore = m.pipe.inputs.values()
+    flow.fix(8)
+    bore.value, bore.lb = 1, 0.1
+    m.cost = pyo.Objective(expr=5 * bore + m.pipe.outputs["drop"])
+    found = sensitivity(m)
+    assert found.derivatives(flow).variables[bore] == pytest.approx(1 / 12)  # bore³ = flow
+    assert found.reduced_hessian(bore).item() == pytest.approx(15)
+    assert (pipe.flow, pipe.bore) == (8, bore.value)
+
+
+def test_a_sum_that_gets_a_variable_of_its_own():
+    m = wide_sum()
+    found = sensitivity(m)
+    assert found._solved.solution.x.size > len(m.x)
+    size = len(m.x)
+    assert list(found.derivatives(m.p).variables.values()) == pytest.approx([1] * size)
+    assert found.covariance(m.x[0], variance=1).item() == pytest.approx(1 / size)

@@ -9,9 +9,11 @@ import pytest
 from pyomo.contrib import appsi
 from pyomo.contrib.sensitivity_toolbox.sens import get_dfds_dcds, get_dsdp, sensitivity_calculation
 from pyomo.contrib.solver.solvers.ipopt import Ipopt, LegacyIpoptSolver
+from pyomo.mpec import Complementarity, complements
 
 import regqn
 from regqn.pyomo.solver import Solver
+from support.pyomo_models import wide_sum
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SENSES = [pyo.minimize, pyo.maximize]
@@ -132,6 +134,22 @@ def test_the_gradient_and_the_jacobian(sense):
     assert jacobian.toarray().tolist() == [[1, 1, 1, 1, -1]]
 
 
+def test_the_jacobian_has_no_variable_of_regqns_own():
+    m = wide_sum()
+    size = len(m.x)
+    _, jacobian, columns, _, _ = get_dfds_dcds(m, [])
+    assert columns == [x.name for x in m.x.values()]
+    assert np.abs(jacobian.toarray() - np.eye(size)[1:] + 1 / size).max() < 1e-12
+
+
+def test_a_variable_with_equal_bounds_follows_its_parameter_as_idaes_expects():
+    m = blend(total=pyo.Var(bounds=(3, 3)))
+    m.nominal = pyo.Param(initialize=3.0, mutable=True)
+    m.link = pyo.Constraint(expr=m.total == m.nominal)
+    out = sensitivity_calculation("sipopt", m, [m.nominal], [3.3])
+    assert out.sens_sol_state_1[out.x[0]] == pytest.approx(2 / 3 + 0.2)
+
+
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
@@ -249,3 +267,10 @@ def test_cyipopts_callback_in_both_forms():
     solver = pyo.SolverFactory("cyipopt", intermediate_callback=lambda *given: given[3] < 1)
     ending = solver.solve(blend()).solver
     assert (ending.termination_condition, ending.iterations) == ("userInterrupt", 1)
+
+
+def test_cyipopt_solves_complementarity():
+    m = blend()
+    m.either = Complementarity(expr=complements(m.x[0] >= 0, m.x[1] >= 0))
+    solved(pyo.SolverFactory("cyipopt"), m, True)
+    assert (m.x[0].value, m.x[1].value) == pytest.approx((0, 3), abs=1e-7)
