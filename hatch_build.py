@@ -16,8 +16,9 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 # A folder of libraries that scripts/build_wheels.py has compiled, named for their platform tag.
 _RELEASE_VARIABLE = "REGQN_RELEASE_LIBRARIES"
-_PLUGIN_COMPILER = "adapters/regqn/casadi/compiler.py"
-_KERNEL_COMPILER = "backend/regqn_backend/kernels/compiler.py"
+_ROOT = Path(__file__).parent
+_PLUGIN_COMPILER = str(_ROOT / "adapters" / "regqn" / "casadi" / "compiler.py")
+_KERNEL_COMPILER = str(_ROOT / "backend" / "regqn_backend" / "kernels" / "compiler.py")
 
 
 class PluginBuildHook(BuildHookInterface):
@@ -32,7 +33,7 @@ class PluginBuildHook(BuildHookInterface):
 
         # CasADi looks for plugins in its own package folder.
         files = {str(path): f"casadi/{path.name}" for path in folder.iterdir()}
-        kernels_folder = self._kernel_compiler["FOLDER_NAME"]
+        kernels_folder = runpy.run_path(_KERNEL_COMPILER)["FOLDER_NAME"]
         files |= {str(path): f"{kernels_folder}/{path.name}" for path in folder.glob("kernels-*")}
         build_data["force_include"].update(files)
         build_data["force_include_editable"].update(files)
@@ -42,22 +43,17 @@ class PluginBuildHook(BuildHookInterface):
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         shutil.rmtree(self._scratch)
 
-    @property
-    def _kernel_compiler(self) -> dict[str, Any]:
-        return runpy.run_path(str(Path(self.root, _KERNEL_COMPILER)))
-
     def _compile_kernels(self, folder: Path) -> None:
-        tools = runpy.run_path(str(Path(self.root, _PLUGIN_COMPILER)))
+        tools = runpy.run_path(_PLUGIN_COMPILER)
         with suppress(OSError, subprocess.CalledProcessError, tools["BuildError"]):
-            self._kernel_compiler["build"](tools["find_compiler"](), str(folder))
+            runpy.run_path(_KERNEL_COMPILER)["build"](tools["find_compiler"](), str(folder))
 
     def _compile_plugin(self, folder: Path) -> None:
-        compiler = Path(self.root, _PLUGIN_COMPILER)
         # An isolated build gets the newest CasADi, and the user may have another already. pip
         # isolates through the environment, so that with -E the same interpreter sees the user's.
         for flags in ([], ["-E"]):
             with suppress(OSError):
-                subprocess.run([sys.executable, *flags, str(compiler), str(folder)], check=False)
+                subprocess.run([sys.executable, *flags, _PLUGIN_COMPILER, str(folder)], check=False)
 
 
 def platform_tag(system: str, machine: str) -> str:

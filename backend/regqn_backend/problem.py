@@ -89,7 +89,7 @@ class SecondOrder:
 
 @dataclass(frozen=True)
 class Scaling:
-    """The user's factors, each of which makes its quantity about 1. NaN where none is given."""
+    """Factors that make each quantity about 1. The user's are NaN where none is given."""
 
     variables: Vector
     constraints: Vector

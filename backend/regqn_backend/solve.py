@@ -1,21 +1,35 @@
 """The backend's entry point."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TextIO
 
 import numpy as np
 
-from regqn_backend.constrained.run import ReducedRun
+from regqn_backend.augmented_lagrangian.search import MultiplierSearch
+from regqn_backend.constrained.run import (
+    contradiction,
+    first_evaluation,
+    report_violations,
+    restored,
+    run_search,
+)
+from regqn_backend.constrained.search import ConstrainedSearch
+from regqn_backend.constrained.standard_form.kkt import TooLarge
+from regqn_backend.constrained.standard_form.model import Model
 from regqn_backend.constrained.standard_form.simple_constraints import ConstraintSplit
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.evaluator import Evaluator
+from regqn_backend.linear.reuse import Reuse
+from regqn_backend.loop import Setup
+from regqn_backend.methods import build_strategy
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
-from regqn_backend.result import Callback, Result
+from regqn_backend.result import Callback, Outcome, Result
 from regqn_backend.run.bounded import run_bounded
 from regqn_backend.run.log_file import open_log
 from regqn_backend.run.monitor import Monitor
-from regqn_backend.run.objective_factor import scale_objective, unscaled
+from regqn_backend.run.objective_factor import scale_objective, unscaled, unscaling
 from regqn_backend.run.validation import (
     describe_bad_start,
     validate,
@@ -31,10 +45,14 @@ def solve(
     options: Options,
     *,
     callback: Callback | None = None,
+    record: Callback | None = None,
     stream: TextIO | None = None,
     warm_start: WarmStart | None = None,
 ) -> Result:
-    """Minimizes the problem. Bad input raises `InputError`; every other ending is a result."""
+    """Minimizes the problem. Bad input raises `InputError`; every other ending is a result.
+
+    `record` sees each iterate before the user's `callback`, and cannot stop the run.
+    """
     validate(problem, warm_start, with_start=not options.has_ipopts_meaning)
     problem = without_unusable_multipliers(without_huge_bounds(problem, options), options)
     if options.has_ipopts_meaning and describe_bad_start(problem):
@@ -47,21 +65,22 @@ def solve(
         options = replace(options, nlp_scaling_method="none")
     factor = options.obj_scaling_factor
     if factor != 1:
-        problem, options, callback = scale_objective(problem, options, callback)
-    rows, bounds = problem.constraints, None
+        problem, options = scale_objective(problem, options)
+        callback, record = (each and unscaling(each, factor) for each in (callback, record))
+    rows, bounds, reuse = problem.constraints, None, Reuse(problem.analyses)
     if rows is not None and rows.lower.size:
-        bounds = ConstraintSplit(problem, rows, options.constr_viol_tol)
+        bounds = ConstraintSplit(problem, rows, options.constr_viol_tol, reuse)
     box = bounds.box if bounds else Box(problem.start.size, problem.lower, problem.upper)
     evaluator = Evaluator(problem.objective, box, options, problem.is_symbolic)
     log = open_log(problem, options, stream)
+    monitor = Monitor(options, evaluator, log, callback, record)
     # Overflow in a distant trial is expected, and is caught by the tests for finite values.
-    with np.errstate(all="ignore"), evaluator:
+    with np.errstate(all="ignore"), evaluator, reuse:
         log.heading()
         if bounds:
-            run = ReducedRun(problem, options, bounds, evaluator, log, callback)
-            monitor, outcome = run.monitor, run.run(warm_start)
+            model = Model(problem, options, bounds, evaluator, reuse)
+            outcome = _with_constraints(problem, model, monitor, warm_start)
         else:
-            monitor = Monitor(options, evaluator, log, callback)
             outcome = run_bounded(problem, options, box, evaluator, monitor, warm_start)
     feasible = outcome.feasible
     if feasible is None:
@@ -79,6 +98,50 @@ def solve(
     )
     log.summary(result)
     return result
+
+
+def _with_constraints(
+    problem: Problem, model: Model, monitor: Monitor, warm_start: WarmStart | None
+) -> Outcome:
+    if outcome := contradiction(model, problem.start):
+        return outcome
+    monitor.restore = partial(restored, model)
+    if model.layout.count:
+        outcome = _with_general_constraints(problem, model, monitor, warm_start)
+    else:
+        outcome = run_bounded(
+            problem, model.options, model.box, model.evaluator, monitor, warm_start
+        )
+    restored(model, outcome.solution)
+    report_violations(model, outcome)
+    return outcome
+
+
+def _with_general_constraints(
+    problem: Problem, model: Model, monitor: Monitor, warm_start: WarmStart | None
+) -> Outcome:
+    """The table of attempts needs factors. Without them the augmented Lagrangian takes over."""
+    is_named = model.options.method != "auto"
+    if is_named:
+        # A method that takes no bounds is refused before anything is evaluated.
+        build_strategy(Setup(problem.start.size, model.options, model.evaluator, model.box))
+        model.prefer_products()
+    if isinstance(start := first_evaluation(model, problem.start), Outcome):
+        return start
+    cause = ""
+    if not model.has_jacobian:
+        cause = getattr(model.bounds.constraints, "why_no_jacobian", "")
+    elif not is_named:
+        try:
+            return run_search(ConstrainedSearch, model, start, monitor, warm_start)
+        except TooLarge:
+            cause = "The factors of the KKT matrix would be too large."
+    if notice := cause and f"{cause} So the augmented Lagrangian runs, on products.":
+        monitor.log.note(notice)
+    outcome = run_search(MultiplierSearch, model, start, monitor, warm_start)
+    if not outcome.status.is_success:
+        outcome.detail = f"{outcome.detail} {notice}".strip()
+    return outcome
 
 
 def _not_started(problem: Problem, options: Options, stream: TextIO | None, cause: str) -> Result:

@@ -2,6 +2,8 @@
 
 from enum import Enum
 
+PROCESSOR_TIME_IS_UP = "It is max_cpu_time, which counts processor time."
+
 
 class Status(Enum):
     """The reason for stopping. `code` is the `status` of `minimize` and never changes."""

@@ -2,9 +2,11 @@
 
 import warnings
 from array import array
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
 import casadi
@@ -12,7 +14,7 @@ import numpy as np
 
 from regqn.casadi.buffer import restore_interrupt
 from regqn_backend.problem import Indices, Problem, Vector
-from regqn_backend.result import Progress, Solution
+from regqn_backend.result import Progress, Result, Solution
 
 # Ipopt's keys, and the attribute of `Progress` behind each.
 HISTORY = {
@@ -21,10 +23,12 @@ HISTORY = {
     "inf_du": "optimality",
     "d_norm": "step_norm",
     "mu": "parameter",
-    "regularization_size": "parameter",
+    "regularization_size": "regularization",
     "alpha_pr": "primal_share",
     "alpha_du": "dual_share",
 }
+_OBJECTIVE, _CONSTRAINTS = "nlp_grad_f", "nlp_jac_g"
+_HESSIAN, _CALLBACK = "nlp_hess_l", "callback_fun"
 _row_of = attrgetter(*HISTORY.values())
 
 
@@ -67,37 +71,73 @@ class IterationCallback:
 
 
 class Observer:
-    """The backend's callback."""
+    """`record` and `call_back` are the backend's two callbacks."""
 
     def __init__(self, callback: IterationCallback | None) -> None:
         self.history = array("d")  # a row an iteration
-        self.calls = 0
-        self.seconds = 0.0
-        self.hessian_calls = 0
-        self.hessian_seconds = 0.0
         self._callback = callback
+        self._timers = {name: Timer() for name in (_OBJECTIVE, _CONSTRAINTS, _HESSIAN, _CALLBACK)}
+        self._began = process_time()
 
-    def counting_hessians(self, problem: Problem) -> Problem:
-        """The backend counts the calls of every other function."""
-        second_order = problem.second_order
-        if second_order is None or (matrix := second_order.matrix) is None:
+    def timed(self, problem: Problem) -> Problem:
+        """Reading the processor's clock takes longer than arithmetic may, so that is left out."""
+        timers, second_order, rows = self._timers, problem.second_order, problem.constraints
+        if second_order and second_order.matrix:
+            second_order = timers[_HESSIAN].around(second_order, "matrix")
+            problem = replace(problem, second_order=second_order)
+        if problem.is_symbolic:
             return problem
+        names = "values", "jacobian", "transpose_product"
+        return replace(
+            problem,
+            objective=timers[_OBJECTIVE].around(problem.objective, "value_and_gradient"),
+            constraints=rows and timers[_CONSTRAINTS].around(rows, *names),
+            second_order=second_order and timers[_CONSTRAINTS].around(second_order, "gradients"),
+        )
 
-        def counted(x: Vector, weight: float, multipliers: Vector) -> Any:
-            began = perf_counter()
-            hessian = matrix(x, weight, multipliers)
-            self.hessian_calls += 1
-            self.hessian_seconds += perf_counter() - began
-            return hessian
-
-        return replace(problem, second_order=replace(second_order, matrix=counted))
-
-    def __call__(self, progress: Progress) -> bool:
+    def record(self, progress: Progress) -> None:
         self.history.extend(_row_of(progress))
+
+    def call_back(self, progress: Progress) -> bool:
         if self._callback is None or progress.iteration % self._callback.step:
             return False
-        began = perf_counter()
-        stop = self._callback.asks_to_stop(progress.solution())
+        return self._timers[_CALLBACK].call(self._callback.asks_to_stop, progress.solution())
+
+    def statistics(self, result: Result) -> list[tuple[str, int, float, float]]:
+        """Each function's calls, seconds and processor seconds. One counts with its derivative.
+
+        Arithmetic never waits, so it has the processor for the same share as the whole solve.
+        """
+        counts, timers = result.counts, self._timers
+        share = min((process_time() - self._began) / result.seconds, 1.0) if result.seconds else 0.0
+        rows = [("nlp_f", counts.objective, 0.0, 0.0), ("nlp_g", counts.constraints, 0.0, 0.0)]
+        for name, calls, seconds in [
+            (_OBJECTIVE, counts.gradient, counts.objective_seconds),
+            (_CONSTRAINTS, counts.jacobian, counts.constraint_seconds),
+            (_HESSIAN, timers[_HESSIAN].calls, 0.0),
+            (_CALLBACK, timers[_CALLBACK].calls, 0.0),
+        ]:
+            if (timer := timers[name]).calls:
+                rows += [(name, calls, timer.seconds, timer.processor_seconds)]
+            else:
+                rows += [(name, calls, seconds, share * seconds)]
+        return rows
+
+
+class Timer:
+    calls, seconds, processor_seconds = 0, 0.0, 0.0
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        began, processor_began = perf_counter(), process_time()
+        output = function(*arguments)
         self.calls += 1
         self.seconds += perf_counter() - began
-        return stop
+        self.processor_seconds += process_time() - processor_began
+        return output
+
+    def around(self, owner: Any, *names: str) -> Any:
+        """A copy of a dataclass, in which the functions of these names are timed."""
+        functions = {name: function for name in names if (function := getattr(owner, name))}
+        return replace(
+            owner, **{name: partial(self.call, each) for name, each in functions.items()}
+        )

@@ -22,7 +22,7 @@ from regqn_backend.options.ipopt import as_ipopt_means_them, warn_of_ignored
 from regqn_backend.problem import Mask, Problem, Vector
 from regqn_backend.result import Conflict, Result
 from regqn_backend.solve import solve
-from regqn_backend.status import Status
+from regqn_backend.status import PROCESSOR_TIME_IS_UP, Status
 from regqn_backend.warm_start import WarmStart
 
 _DEFAULTS = {"print_level": 2}  # CasADi's solvers print unless told not to
@@ -55,7 +55,7 @@ class Answer(NamedTuple):
     unified_return_status: str
     message: str
     iterations: int
-    calls: list[tuple[str, int, float]]  # name, count, seconds
+    calls: list[tuple[str, int, float, float]]  # name, count, seconds, processor seconds
     history: bytes  # a row an iteration, in the order of `history_keys`
     conflicts: list[Conflict]
 
@@ -107,11 +107,17 @@ class Solver:
             names=self._names,
         )
         observer = Observer(self._callback)
-        problem = observer.counting_hessians(problem)
+        problem = observer.timed(problem)
         warm_start = self._warm_starts.get(memory)
         self._running[thread := threading.get_ident()] = observer
         try:
-            result = solve(problem, self._options, callback=observer, warm_start=warm_start)
+            result = solve(
+                problem,
+                self._options,
+                callback=observer.call_back if self._callback else None,
+                record=observer.record,
+                warm_start=warm_start,
+            )
         finally:
             self._running.pop(thread, None)
         if self._options.warm_start and result.warm_start is not None:
@@ -160,10 +166,12 @@ def _answer(
     observer: Observer,
     conflicts: list[Conflict],
 ) -> Answer:
-    solution, counts = result.solution, result.counts
+    solution = result.solution
     multipliers = np.concatenate((solution.bound_multipliers, solution.constraint_multipliers))
     mark_equalities(multipliers, is_equality, problem)
     return_status, unified_return_status = RETURN_STATUSES[result.status]
+    if result.status is Status.TIME_LIMIT and PROCESSOR_TIME_IS_UP in result.message:
+        return_status = "Maximum_CpuTime_Exceeded"
     return Answer(
         values=np.concatenate((solution.x, solution.constraint_values)).tobytes(),
         multipliers=multipliers.tobytes(),
@@ -173,15 +181,7 @@ def _answer(
         unified_return_status=unified_return_status,
         message=result.message,
         iterations=result.iterations,
-        # The backend times a function and its derivative together.
-        calls=[
-            ("nlp_f", counts.objective, 0.0),
-            ("nlp_grad_f", counts.gradient, counts.objective_seconds),
-            ("nlp_g", counts.constraints, 0.0),
-            ("nlp_jac_g", counts.jacobian, counts.constraint_seconds),
-            ("nlp_hess_l", observer.hessian_calls, observer.hessian_seconds),
-            ("callback_fun", observer.calls, observer.seconds),
-        ],
+        calls=observer.statistics(result),
         history=observer.history.tobytes(),
         conflicts=conflicts,
     )

@@ -1,1 +1,1 @@
-"""General constraints: constraints that are bounds, and an augmented Lagrangian for the rest."""
+"""General constraints: `search` runs the table in `attempts` on the problem's standard form."""

@@ -3,21 +3,22 @@
 It factors J itself, whose condition number the KKT matrix would square, and it needs no Hessian.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from enum import Enum, auto
 
 import numpy as np
 
-from regqn_backend.constrained.context import Context
-from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.constrained.standard_form.model import Model, Sample
+from regqn_backend.constrained.ending import Ending, Reason, Steps
+from regqn_backend.constrained.iterate import ConstrainedIterate
+from regqn_backend.constrained.standard_form.form import StandardForm
+from regqn_backend.constrained.standard_form.model import Evaluation, Model
 from regqn_backend.evaluation.box import Box
 from regqn_backend.linear.routines import lapack
 from regqn_backend.linear.symmetric import ALWAYS_AFFORDABLE, ALWAYS_DENSE
 from regqn_backend.linear.vectors import TINY, all_finite, largest, norm
 from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import LastStep
-from regqn_backend.run.stopping import STRICT
+from regqn_backend.run.stopping import DESIRED
 
 SHORTEST = 1e-5  # a step that must be cut further shows a fold or a singularity on the way
 MAX_SHORT_STEPS, SHORT = 5, 0.1  # after this many that are this short, whole steps take over
@@ -44,14 +45,14 @@ class Damping(Enum):
 class SquareFactors:
     """LU factors of J on the free variables, with rows and columns equilibrated."""
 
-    def __init__(self, context: Context, sample: Sample) -> None:
-        model, sizes = context.model, context.scales.sizes(sample.x)
-        self.sample, self._targets = sample, model.lower
-        pattern, order = sample.jacobian.pattern, model.general.size
+    def __init__(self, form: StandardForm, evaluation: Evaluation) -> None:
+        model, sizes = form.model, form.scales.sizes(evaluation.x)
+        self.evaluation, self._targets = evaluation, model.lower
+        pattern, order = evaluation.jacobian.pattern, model.general.size
         self._free = ~model.fixed
         kept = self._free[pattern.columns]
-        entries = sample.jacobian.values * sizes[pattern.columns] * kept
-        self._rows = 1 / np.maximum(sample.jacobian.row_maxima(sizes * self._free), TINY)
+        entries = evaluation.jacobian.values * sizes[pattern.columns] * kept
+        self._rows = 1 / np.maximum(evaluation.jacobian.row_maxima(sizes * self._free), TINY)
         rows, columns = pattern.rows[kept], (self._free.cumsum() - 1)[pattern.columns[kept]]
         entries = entries[kept] * self._rows[rows]
         maxima = np.full(order, TINY)
@@ -84,17 +85,17 @@ class SquareFactors:
         """Then a root is isolated, and so a minimum of any objective."""
         return self._solve is not None
 
-    def step(self, sample: Sample) -> Vector | None:
-        """The d with J d = −(that sample's residuals), or None if J is singular."""
+    def step(self, evaluation: Evaluation) -> Vector | None:
+        """The d with J d = −(that evaluation's residuals), or None if J is singular."""
         if self._solve is None:
             return None
-        step, residuals = np.zeros(self._free.size), sample.values - self._targets
+        step, residuals = np.zeros(self._free.size), evaluation.values - self._targets
         step[self._free] = -self._columns * self._solve(self._rows * residuals, False)
         return step if all_finite(step) else None
 
     def step_within(self, box: Box, step: Vector, tolerance: float) -> Vector:
         """For a root just outside the bounds: the step inside them with the least residual."""
-        reached = self.sample.x + step
+        reached = self.evaluation.x + step
         excess = (box.project(reached.copy()) - reached)[self._free]
         held = np.flatnonzero(excess)
         if self._solve is None or not 0 < held.size <= MAX_HELD:
@@ -102,82 +103,70 @@ class SquareFactors:
         units = np.zeros((held.size, excess.size))
         units[np.arange(held.size), held] = self._columns[held]
         inverse_rows = np.array([self._rows * self._solve(unit, True) for unit in units])
-        terms = self.sample.jacobian.magnitudes().times(np.abs(self.sample.x))
-        allowed = np.minimum(tolerance, STRICT.relative * terms)
+        terms = self.evaluation.jacobian.row_terms(self.evaluation.x)
+        allowed = np.minimum(tolerance, DESIRED.relative * terms)
         residuals = allowed * np.linalg.lstsq(inverse_rows * allowed, excess[held], rcond=None)[0]
         step = step.copy()
         step[self._free] += self._columns * self._solve(self._rows * residuals, False)
-        return box.fit(self.sample.x, step)
+        return box.fit(self.evaluation.x, step)
 
     def multipliers(self) -> Vector:
-        gradient = self.sample.objective.gradient
+        gradient = self.evaluation.objective.gradient
         if self._solve is None or not gradient.any():
             return np.zeros(self._rows.size)
         return -self._rows * self._solve(self._columns * gradient[self._free], True)
 
 
-def is_square(model: Model) -> bool:
-    """By count. Newton's method gives up at once if the rank disagrees."""
-    return not model.degrees_of_freedom and bool((model.lower == model.upper).all())
-
-
-def solve_square(context: Context, start: Sample) -> list[Candidate]:
-    """The iterates of the first damping that reaches a root, if any does."""
-    tries = (newton_steps(context, start, damping) for damping in Damping)
-    return next(filter(None, map(context.if_successful, tries)), [])
-
-
-def newton_steps(context: Context, start: Sample, damping: Damping) -> Iterator[Candidate]:
+def newton_steps(form: StandardForm, point: ConstrainedIterate, damping: Damping) -> Steps:
     """Ends where the steps fail to contract, be it at the root or far from one."""
-    if not _is_affordable(context.model, start):
-        return
-    ceiling = MOST_RISE * _residual_norm(context, start)
-    current, length, short_steps, negligible_steps = SquareFactors(context, start), 1.0, 0, 0
+    if not _is_affordable(form.model, start := point.evaluation):
+        return Ending(Reason.DROPPED)
+    ceiling = MOST_RISE * _residual_norm(form, start)
+    current, length, short_steps, negligible_steps = SquareFactors(form, start), 1.0, 0, 0
     while negligible_steps < MAX_NEGLIGIBLE_STEPS:
-        origin = current.sample
+        origin = current.evaluation
         if (step := current.step(origin)) is None:
-            return
-        reach = largest(step / context.scales.sizes(origin.x))
+            break
+        reach = largest(step / form.scales.sizes(origin.x))
         is_negligible = bool(negligible_steps) or reach <= NEGLIGIBLE_STEP
         if is_negligible:
-            step = current.step_within(context.model.box, step, context.options.constr_viol_tol)
+            step = current.step_within(form.model.box, step, form.model.options.constr_viol_tol)
         if is_negligible or short_steps == MAX_SHORT_STEPS:
             damping, length = Damping.NOTHING, 1.0
-        if (
-            found := _damped(context, current, step, min(1.0, 4 * length), damping, ceiling)
-        ) is None:
-            return
-        sample, length = found
+        if (found := _damped(form, current, step, min(1.0, 4 * length), damping, ceiling)) is None:
+            break
+        evaluation, length = found
         current, last_step = (
-            SquareFactors(context, sample),
-            LastStep(norm(sample.x - origin.x), 0.0, length),
+            SquareFactors(form, evaluation),
+            LastStep(norm(evaluation.x - origin.x), 0.0, length),
         )
-        candidate = context.judge.assess(sample, current.multipliers(), last_step)
-        candidate.is_on_bounds, candidate.is_convex = True, current.has_full_rank
-        yield candidate
+        point = form.conditions.iterate(evaluation, current.multipliers(), last_step)
+        point.is_on_bounds, point.is_convex = True, current.has_full_rank
+        yield point
         short_steps += length <= SHORT
         negligible_steps += is_negligible
+    return Ending(Reason.DROPPED)
 
 
 def _damped(
-    context: Context,
+    form: StandardForm,
     factors: SquareFactors,
     step: Vector,
     length: float,
     damping: Damping,
     ceiling: float,
-) -> tuple[Sample, float] | None:
-    model, origin = context.model, factors.sample
-    sizes, residual = context.scales.sizes(origin.x), _residual_norm(context, origin)
+) -> tuple[Evaluation, float] | None:
+    model, origin = form.model, factors.evaluation
+    sizes, residual = form.scales.sizes(origin.x), _residual_norm(form, origin)
 
-    def contracts(trial: Sample) -> bool:
+    def contracts(trial: Evaluation) -> bool:
         left, allowed = factors.step(trial), 1 - CONTRACTION * length
         return left is not None and norm(left / sizes) < allowed * norm(step / sizes)
 
-    def improves(trial: Sample) -> bool:
+    def improves(trial: Evaluation) -> bool:
         if damping is Damping.NEXT_STEP:
             return contracts(trial)
-        reached = _residual_norm(context, trial)
+        reached = _residual_norm(form, trial)
         if damping is Damping.NOTHING:
             return reached <= DIVERGED * ceiling
         if reached < (1 - ARMIJO * length) * residual:
@@ -192,13 +181,13 @@ def _damped(
     return None
 
 
-def _residual_norm(context: Context, sample: Sample) -> float:
+def _residual_norm(form: StandardForm, evaluation: Evaluation) -> float:
     """The constraints' own units count, unless they are far from their sizes or the user's."""
-    model, sizes = context.model, context.scales.constraints
+    model, sizes = form.model, form.scales.constraints
     units = np.maximum(sizes / LARGEST_TERMS, np.minimum(sizes, 1.0))
     if model.scaling is not None:
-        units = np.where(np.isnan(model.scaling.constraints[model.general]), units, sizes)
-    return norm(sample.violations / units)
+        units = np.where(np.isnan(model.scaling.constraints), units, sizes)
+    return norm(evaluation.violations / units)
 
 
 def _within(box: Box, origin: Vector, x: Vector) -> Vector:
@@ -210,9 +199,9 @@ def _within(box: Box, origin: Vector, x: Vector) -> Vector:
     return np.where(crosses, inside + LEAST_SHARE * (origin - inside), inside)
 
 
-def _is_affordable(model: Model, sample: Sample) -> bool:
+def _is_affordable(model: Model, evaluation: Evaluation) -> bool:
     """By the KKT matrix's factors, which are no smaller."""
-    pattern = sample.jacobian.pattern
+    pattern = evaluation.jacobian.pattern
     count, size = pattern.shape
     if count <= ALWAYS_AFFORDABLE:
         return True

@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from regqn_backend.linear.vectors import LONG, all_finite
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Objective, Vector
 from regqn_backend.result import Counts
-from regqn_backend.status import Status
+from regqn_backend.status import PROCESSOR_TIME_IS_UP, Status
 
 
 class Evaluator:
@@ -54,6 +54,10 @@ class Evaluator:
         self._began = perf_counter()
         self._deadline = math.inf  # the start is always evaluated, so that there is a result
         self._time_limit = options.time_limit
+        # Reading the processor's clock can take microseconds, so only a limit on it does.
+        self._processor_limit = options.processor_time_limit
+        if self._processor_limit < math.inf:
+            self._processor_limit += process_time()
         self._user_error_state: dict[str, Any] = dict(np.geterr())
         # As a decorator it costs half as much, but in NumPy 1 it cannot be entered twice.
         self._as_user = np.errstate(**self._user_error_state)(_timed)
@@ -75,7 +79,17 @@ class Evaluator:
 
     def start_clock(self) -> None:
         """From now on the time limit, counted from this evaluator's creation, applies."""
-        self._deadline = self._began + self._time_limit
+        is_wall_time = self._processor_limit == math.inf
+        self._deadline = self._began + self._time_limit if is_wall_time else -math.inf
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Within it, every evaluation is refused as if time were up."""
+        limits, self._deadline, self._time_limit = (self._deadline, self._time_limit), 0.0, 0.0
+        try:
+            yield
+        finally:
+            self._deadline, self._time_limit = limits
 
     @contextmanager
     def budget(self, calls: int) -> Iterator[None]:
@@ -118,7 +132,7 @@ class Evaluator:
         if self.counts.objective >= self._max_evaluations:
             raise StopSolve(Status.EVALUATION_LIMIT)
         if perf_counter() >= self._deadline:
-            raise StopSolve(Status.TIME_LIMIT)
+            self._check_clocks()
         self.counts.objective += 1
         return self._call_objective(self._function, x)
 
@@ -154,7 +168,13 @@ class Evaluator:
 
     def check_time(self) -> None:
         if perf_counter() >= self._deadline:
+            self._check_clocks()
+
+    def _check_clocks(self) -> None:
+        if self.elapsed >= self._time_limit:
             raise StopSolve(Status.TIME_LIMIT)
+        if process_time() >= self._processor_limit:
+            raise StopSolve(Status.TIME_LIMIT, PROCESSOR_TIME_IS_UP)
 
     def _call_objective(self, function: Callable[[Vector], Any], x: Vector) -> Any:
         if self._is_compiled or self._thread_limit.active:

@@ -14,19 +14,22 @@ class Reuse:
 
     def __init__(self, analyses: dict[Any, Any] | None) -> None:
         self._analyses = {} if analyses is None else analyses
-        self._borrowed: dict[str, tuple[tuple[Any, ...], Any]] = {}
+        self._borrowed: dict[str, tuple[list[Any], Any, tuple[Any, ...]]] = {}
 
     def get(self, name: str, sources: tuple[Any, ...], build: Callable[[], Item]) -> Item:
-        entry = self._borrowed.get(name) or self._analyses.pop(name, None)
-        if entry is None or not all(map(_same, entry[0], sources)):
-            entry = sources, build()
+        key = [each if type(each) is bytes else id(each) for each in sources]
+        entry = self._borrowed[name] if name in self._borrowed else self._analyses.pop(name, None)
+        if entry is None or entry[0] != key:
+            entry = key, build(), sources  # they stay alive, so that no other object gets their id
         self._borrowed[name] = entry
         return entry[1]
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def close(self) -> None:
         self._analyses.update(self._borrowed)
         self._borrowed = {}
-
-
-def _same(first: object, second: object) -> bool:
-    return first is second or (isinstance(first, bytes) and first == second)

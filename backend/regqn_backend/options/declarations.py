@@ -269,6 +269,7 @@ class Options:
 
     given: frozenset[str] = frozenset()  # the names that the user set
     has_ipopts_meaning: bool = False  # they came through the redirect or CasADi's key "ipopt"
+    processor_time_limit: float = math.inf  # max_cpu_time, if it has Ipopt's meaning
 
     @property
     def gives_acceptable_option(self) -> bool:

@@ -12,6 +12,7 @@ from regqn_backend.options.ipopt_names import IPOPT_NAMES
 from regqn_backend.options.option_file import read_option_file
 
 IPOPTS_MEANING = "with Ipopt's meaning"  # the key that marks options as addressed to Ipopt
+PROCESSOR_TIME = "max_cpu_time with Ipopt's meaning"  # likewise a key
 
 _IPOPT_VIOLATION = 1e-4  # its default of constr_viol_tol
 _MAX_MEMORY = 1000
@@ -84,7 +85,10 @@ def as_ipopt_means_them(
     # Pyomo sends options with the prefix in a file of its own, which replaces the default one.
     has_own_file = any(str(name).startswith(_FILE_PREFIX) for name in given)
     given = gathered(given, file_wins=file_wins, default_file="" if has_own_file else _DEFAULT_FILE)
+    seconds = given.pop("max_cpu_time", None)
     options, ignored = in_own_names(given)
+    if seconds is not None:
+        options[PROCESSOR_TIME] = _converted("max_cpu_time", seconds, like="time_limit")
     if redirected:
         ignored = _changing_the_answer(ignored)
     if options.get("tol") is not None:

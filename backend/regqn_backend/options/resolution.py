@@ -7,6 +7,7 @@ from regqn_backend.errors import InputError
 from regqn_backend.options.declarations import DECLARATIONS, Options
 from regqn_backend.options.ipopt import (
     IPOPTS_MEANING,
+    PROCESSOR_TIME,
     beside_scaled_tol,
     gathered,
     in_own_names,
@@ -26,6 +27,7 @@ def resolve(given: Mapping[str, Any], methods: Mapping[str, Mapping[str, Any]]) 
     """`methods` holds each method's defaults. A value of None leaves an option at its default."""
     given = gathered(given)
     has_ipopts_meaning = given.pop(IPOPTS_MEANING, False)
+    processor_time_limit = given.pop(PROCESSOR_TIME, Options.processor_time_limit)
     method_name = given.get("method")
     method_name = Options.method if method_name is None else _convert("method", method_name)
     if method_name not in methods:
@@ -50,7 +52,12 @@ def resolve(given: Mapping[str, Any], methods: Mapping[str, Mapping[str, Any]]) 
     for smaller, larger in _ORDERED:
         if larger in defaults and smaller in defaults and merged[smaller] > merged[larger]:
             raise InputError(f"Option '{smaller}' must not exceed '{larger}'.")
-    options = Options(**merged, given=frozenset(values), has_ipopts_meaning=has_ipopts_meaning)
+    options = Options(
+        **merged,
+        given=frozenset(values),
+        has_ipopts_meaning=has_ipopts_meaning,
+        processor_time_limit=processor_time_limit,
+    )
     warn_of_ignored(ignored, options)
     return options
 

@@ -8,8 +8,10 @@ import numpy as np
 from regqn_backend.evaluation.box import Box
 from regqn_backend.linear.vectors import dot, largest
 from regqn_backend.options.declarations import Options
+from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import Iterate
 from regqn_backend.run.stopping import OptimalityTest
+from regqn_backend.run.tolerances import dual_unit
 from regqn_backend.status import Status
 
 # A limit or the user ends a run that might go on, and the other endings refute the point.
@@ -117,15 +119,15 @@ class AcceptableLevel(Generic[AnyIterate]):
                 gain = dot(np.abs(point.constraints.multipliers), point.constraints.violations)
                 size = max(1 / scaling.objective, abs(point.objective.value))
                 violation = max(violation, gain / (options.acceptable_tol * size))
-        allowed = min(self._loosest, options.acceptable_tol * scaling.dual_unit(point, self._box))
-        return max(violation, self._dual_error(point, allowed))
+        allowed = min(self._loosest, options.acceptable_tol * dual_unit(scaling, point, self._box))
+        return max(violation, self._dual_error(point, allowed, scaling.variables))
 
-    def _dual_error(self, point: AnyIterate, allowed: float) -> float:
+    def _dual_error(self, point: AnyIterate, allowed: float, factors: Vector) -> float:
         """Stationarity and complementarity. `allowed` is `acceptable_tol` in the user's units."""
         stationarity = min(allowed, self._options.acceptable_dual_inf_tol)
         complementarity = min(allowed, self._options.acceptable_compl_inf_tol)
         slopes = np.abs(point.gradient) + (0.0 if point.error is None else point.error)
-        errors = slopes / stationarity
+        errors = slopes / stationarity / np.minimum(factors, 1.0)
         if self._box.bounded:
             # A bound's multiplier can take up a slope, which then counts times the distance.
             gaps = self._box.gaps(point.x, point.gradient)

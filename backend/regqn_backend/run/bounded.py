@@ -1,7 +1,7 @@
 """The search on a problem with at most bounds."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -28,12 +28,12 @@ from regqn_backend.run.diagnosis import (
     check_through_noise,
     diagnose_stall,
 )
-from regqn_backend.run.divergence import Runaway
-from regqn_backend.run.driver import Driver, value_margin
+from regqn_backend.run.driver import Driver
 from regqn_backend.run.gradient_terms import GradientTerms
 from regqn_backend.run.iterate import Iterate, LastStep
 from regqn_backend.run.monitor import Monitor
 from regqn_backend.run.noise_watch import NoiseWatch
+from regqn_backend.run.restarts import value_margin, with_restarts
 from regqn_backend.run.saddles import leave_saddle
 from regqn_backend.run.stagnation import PATIENCE
 from regqn_backend.run.start import describe_unusable, nudge_start
@@ -106,10 +106,13 @@ class BoundedSearch:
         self._descent = Descent(setup, start, self._patience, pairs, units=units)
         self._noise = 0.0  # of the values, once `refine` has measured it
         self.start = self._latest = self._best = self._judge(start)
-        self.test = OptimalityTest(setup.options, setup.box, self.start)
+        self.test = OptimalityTest(setup.options, setup.box, self.start, problem.scaling)
         self._noise_watch = NoiseWatch(evaluator, setup.box, self.test)
 
-    def descend(self, point: Iterate) -> Iterator[Iterate]:
+    def descend(self, point: Iterate) -> Generator[Iterate, None, Iterate]:
+        return with_restarts(self, point)
+
+    def descend_once(self, point: Iterate) -> Iterator[Iterate]:
         descent, differences = self._descent, self._differences
         watches_noise = self._has_extras and differences is None
         for move in descent:
@@ -220,9 +223,6 @@ class BoundedSearch:
         else:
             self._restart(objective, self.save(), self._noise, self._descent.units)
         return point
-
-    def retreat(self, runaway: Runaway) -> Iterate:
-        raise StopSolve(runaway.status, runaway.detail)
 
     def diagnose(self, point: Iterate) -> None:
         differences, objective = self._differences, point.objective

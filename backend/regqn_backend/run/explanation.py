@@ -3,7 +3,7 @@
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Names
 from regqn_backend.run.iterate import Iterate
-from regqn_backend.run.stopping import EXHAUSTED, STRICT, OptimalityTest, Shortfall
+from regqn_backend.run.stopping import DESIRED, LAST_RESORT, OptimalityTest, Shortfall
 
 TELLING_ERROR = 0.1  # an error below this share of a residual is not what holds it up
 
@@ -17,7 +17,7 @@ def describe_accuracy(test: OptimalityTest, point: Iterate, options: Options) ->
         )
     if within and point.error is None and point.last_step:
         return ""
-    missed = {each.quantity for each in test.shortfalls(point, STRICT)}
+    missed = {each.quantity for each in test.shortfalls(point, DESIRED)}
     parts = []
     if "derivative" in missed:
         parts.append(f"the optimality is {test.residuals(point).max():.2g}")
@@ -30,7 +30,7 @@ def describe_accuracy(test: OptimalityTest, point: Iterate, options: Options) ->
 
 def describe_stall(test: OptimalityTest, point: Iterate, options: Options, names: Names) -> str:
     """Names each option that blocks success, and only the causes that were measured."""
-    shortfalls = list(test.shortfalls(point, EXHAUSTED))
+    shortfalls = list(test.shortfalls(point, LAST_RESORT))
     if not shortfalls:
         return "The gradient has faded, but the objective still falls as the variables grow."
     sentences = [_describe(each, point, options, names) for each in shortfalls]

@@ -2,19 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from regqn_backend.evaluation.point import Point
 from regqn_backend.problem import Vector
 
 
-class LastStep(NamedTuple):
+@dataclass(slots=True)
+class LastStep:
     """The step that led to an iterate. `result.Progress` explains its fields."""
 
     length: float
     parameter: float
     primal_share: float = 1.0
     dual_share: float = 1.0
+    regularization: float = 0.0
+    trials: int = 1
+    is_restoration: bool = False
+    attempt: str = ""
 
 
 @dataclass(slots=True)
@@ -49,6 +53,7 @@ class Iterate:
     # Its multipliers are an interior-point method's, and so are small rather than 0 on bounds that
     # are nearly active. That is the best to be had where no active set can be told.
     is_interior: bool = False
+    passes: bool = False  # the driver has found that the stopping test holds
 
     @property
     def x(self) -> Vector:

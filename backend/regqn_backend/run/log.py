@@ -1,5 +1,6 @@
 """The iteration table and the summary."""
 
+import math
 import sys
 import textwrap
 from typing import TextIO
@@ -42,22 +43,35 @@ class Log:
 
     def iteration(self, progress: Progress) -> None:
         violation = f" {progress.violation:10.2e}" if self._rows else ""
+        if progress.attempt:
+            self.note(f"Attempt: {progress.attempt}")
         self._unprinted = (
-            f"{progress.iteration:6d} {progress.evaluations:7d}"
+            f"{progress.iteration:6d}{'r' if progress.is_restoration else ' '}"
+            f"{progress.evaluations:7d}"
             f" {progress.objective / self._factor:16.8e} {progress.optimality:10.2e}{violation}"
             f" {progress.step_norm:10.2e} {progress.parameter:10.2e}"
         )
+        if self._rows:
+            size = progress.regularization
+            self._unprinted += (
+                f" {f'{math.log10(size):.1f}' if size else '-':>6} {progress.dual_share:8.2e}"
+                f" {progress.primal_share:8.2e} {progress.trials:3d}"
+            )
         # The thinned table shows 0 to 10, 20 to 100, 200 to 1000 and so on.
         spacing = 10 ** (len(str(progress.iteration)) - 1)
         if self._level > 2 or progress.iteration % spacing == 0:
             self._write_row()
 
+    def note(self, text: str) -> None:
+        if self._level:
+            self._write(text)
+
     def _write_row(self) -> None:
         if self._lines % 40 == 0:
-            violation = "  violation" if self._rows else ""
-            self._write(
-                f"  iter   evals        objective optimality{violation}       step  parameter"
-            )
+            columns = "       step  parameter"
+            if self._rows:
+                columns = f"  violation{columns} lg(rg) alpha_du alpha_pr  ls"
+            self._write(f"  iter   evals        objective optimality{columns}")
         self._write(self._unprinted)
         self._lines, self._unprinted = self._lines + 1, ""
 

@@ -11,7 +11,7 @@ from regqn_backend.evaluation.point import Oracle
 from regqn_backend.problem import Vector
 from regqn_backend.run.descent import Descent
 from regqn_backend.run.iterate import Iterate
-from regqn_backend.run.stopping import STALLED, OptimalityTest
+from regqn_backend.run.stopping import WITHIN_NOISE, OptimalityTest
 
 ERROR_BAND = 4.0  # deviations by which a derivative may be off; few samples give only a rough one
 
@@ -53,8 +53,8 @@ class NoiseWatch:
         hidden = slopes <= self._error
         if not hidden.any(where=slopes > 0):
             return False
-        if not (hidden | (slopes <= test.tolerances.optimality(point))).all():
+        if not (hidden | (slopes <= test.tolerances.gradient(point))).all():
             return False
         if (hidden | (slopes <= test.targets(point))).all():
             return True
-        return test.holds(replace(point, error=self._error), STALLED)
+        return test.holds(replace(point, error=self._error), WITHIN_NOISE)

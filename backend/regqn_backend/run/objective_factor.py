@@ -11,9 +11,7 @@ from regqn_backend.problem import Objective, Problem, SecondOrder
 from regqn_backend.result import Callback, Progress, Solution
 
 
-def scale_objective(
-    problem: Problem, options: Options, callback: Callback | None
-) -> tuple[Problem, Options, Callback | None]:
+def scale_objective(problem: Problem, options: Options) -> tuple[Problem, Options]:
     """As in Ipopt, `tol` then applies to c f, and the absolute tolerances still to f."""
     factor = options.obj_scaling_factor
     rows, scaling = problem.constraints, problem.scaling
@@ -33,7 +31,7 @@ def scale_objective(
         acceptable_dual_inf_tol=abs(factor) * options.acceptable_dual_inf_tol,
         acceptable_compl_inf_tol=abs(factor) * options.acceptable_compl_inf_tol,
     )
-    return problem, options, None if callback is None else _unscaling(callback, factor)
+    return problem, options
 
 
 def unscaled(solution: Solution, factor: float) -> Solution:
@@ -51,7 +49,7 @@ def unscaled(solution: Solution, factor: float) -> Solution:
     )
 
 
-def _unscaling(callback: Callback, factor: float) -> Callback:
+def unscaling(callback: Callback, factor: float) -> Callback:
     def report(progress: Progress) -> bool | None:
         return callback(
             replace(

@@ -17,13 +17,13 @@ NUDGES = (1e-2, 1e-5, 1.0)
 def nudge_start(oracle: Oracle, start: Point, box: Box) -> Point:
     """The start if it is usable, else the first usable point near it, else the start again."""
     if not start.is_usable():
-        for x in _neighbours(start.x, box):
+        for x in neighbours(start.x, box):
             if (point := oracle.evaluate(x)).is_usable():
                 return point
     return start
 
 
-def _neighbours(x: Vector, box: Box) -> Iterator[Vector]:
+def neighbours(x: Vector, box: Box) -> Iterator[Vector]:
     inward = box.inward(x)
     on_bound = (x == box.lower) | (x == box.upper)
     # Variables on a bound are the likely cause, so at first they alone move. Then the others go

@@ -14,7 +14,7 @@ import numpy as np
 from regqn_backend.evaluation.box import Box
 from regqn_backend.linear.vectors import EPSILON, dot, largest
 from regqn_backend.options.declarations import Options
-from regqn_backend.problem import Vector
+from regqn_backend.problem import Scaling, Vector
 from regqn_backend.run.iterate import ConstraintState, Iterate
 from regqn_backend.run.sizes import Sizes
 from regqn_backend.run.tolerances import Tolerances
@@ -32,11 +32,16 @@ class Standard(NamedTuple):
 
 
 # A relative 1e-7 leaves four digits at a condition number of 1,000.
-STRICT = Standard(1e-7, 0.0, 0.0, 1e-14)
-SETTLED = Standard(1e-7, 4 * EPSILON, 0.0, 1e-14)  # x itself is rounded, so no step could do better
-STALLED = Standard(1e-7, 100 * EPSILON, 2.0, 1e-10)  # a long sum loses two more digits
-EXHAUSTED = Standard(1e-6, 100 * EPSILON, 2.0, 1e-8)  # restarts have not helped either
+DESIRED = Standard(1e-7, 0.0, 0.0, 1e-14)
+WITHIN_ROUNDING = Standard(
+    1e-7, 4 * EPSILON, 0.0, 1e-14
+)  # x itself is rounded, so no step could do better
+WITHIN_NOISE = Standard(1e-7, 100 * EPSILON, 2.0, 1e-10)  # a long sum loses two more digits
+LAST_RESORT = Standard(1e-6, 100 * EPSILON, 2.0, 1e-8)  # restarts have not helped either
 
+# Of a constraint's terms: what rounding in the sums behind its data may leave. At the last resort
+# a smaller violation passes, and only a larger one is evidence of infeasibility.
+DATA_ROUNDING = 1e3 * EPSILON
 SHORT_STEP = 1e-9  # of the largest variable: only after such a step can rounding be the obstacle
 # Beyond tol, noise excuses an entry only at this share of its peak or of its terms.
 NOISY_PEAK, NOISY_TERMS = 1e-3, 1e-6
@@ -58,14 +63,18 @@ class Shortfall(NamedTuple):
 
 
 class OptimalityTest:
-    def __init__(self, options: Options, box: Box, start: Iterate) -> None:
+    def __init__(
+        self, options: Options, box: Box, start: Iterate, scaling: Scaling | None = None
+    ) -> None:
         self.sizes = Sizes(start.x)
-        self.tolerances = Tolerances(options, box, start)
+        self.tolerances = Tolerances(options, box, start, scaling)
         self._options = options
         self._box = box
         self._start, self._start_value = start.x, start.objective.value
-        # Only a default tolerance looks at it.
-        self._peak_gradient = np.empty(0) if self.tolerances.tol_is_firm else np.abs(start.gradient)
+        # The objective's own, as past multipliers say nothing of the model. A firm tol needs none.
+        self._peak_gradient = (
+            np.empty(0) if self.tolerances.tol_is_firm else np.abs(start.objective.gradient)
+        )
         self._observed = 0
 
     def observe(self, point: Iterate) -> None:
@@ -74,20 +83,21 @@ class OptimalityTest:
         if self._observed.bit_count() == 1:
             self.sizes.observe(point.x)
             if not self.tolerances.tol_is_firm:
-                np.fmax(self._peak_gradient, np.abs(point.gradient), out=self._peak_gradient)
+                slopes = np.abs(point.objective.gradient)
+                np.fmax(self._peak_gradient, slopes, out=self._peak_gradient)
 
     def accepts(self, point: Iterate) -> bool:
         """The test of every iterate. Most fail it on two numbers."""
-        optimal = point.optimality <= self.tolerances.optimality(point)
+        optimal = self.tolerances.may_hold(point)
         feasible = point.violation <= self._options.constr_viol_tol
         if optimal and feasible:
-            return self.holds(point, STRICT)
+            return self.holds(point, DESIRED)
         may_yield = (optimal or not self.tolerances.tol_is_firm) and (
             feasible or not self.tolerances.violation_is_firm
         )
         last_step = point.last_step
         if may_yield and last_step and last_step.length <= SHORT_STEP * self.sizes.widest:
-            return self.holds(point, SETTLED)
+            return self.holds(point, WITHIN_ROUNDING)
         return False
 
     def holds(self, point: Iterate, standard: Standard) -> bool:
@@ -95,7 +105,7 @@ class OptimalityTest:
             return False
         return not (any(self.shortfalls(point, standard)) or self.is_running_away(point))
 
-    def is_feasible(self, point: Iterate, standard: Standard = STALLED) -> bool:
+    def is_feasible(self, point: Iterate, standard: Standard = WITHIN_NOISE) -> bool:
         if point.constraints is None or not math.isfinite(point.violation):
             return point.constraints is None
         shortfalls = self._constraint_shortfalls(point, point.constraints, standard)
@@ -125,26 +135,26 @@ class OptimalityTest:
             error = error + point.constraints.rounding()
         if not box.bounded:
             return slopes + error
-        near: Vector | float = self._options.tol
+        near = self.tolerances.distance()
         if not self.tolerances.tol_is_firm:
-            near = np.minimum(near, STRICT.relative * self.sizes.own(x))
+            near = np.minimum(near, DESIRED.relative * self.sizes.own(x))
         falling = np.where(x - box.lower <= near, 0.0, error + point.gradient)
         rising = np.where(box.upper - x <= near, 0.0, error - point.gradient)
         return np.maximum(np.maximum(falling, rising), 0.0)
 
     def targets(self, point: Iterate) -> Vector | float:
         """How small each entry of the gradient has to be, and so how well it must be known."""
-        limits = self._gradient_limits(point, self.residuals(point), STRICT)
+        limits = self._gradient_limits(point, self.residuals(point), DESIRED)
         return np.minimum(limits, self._options.dual_inf_tol)
 
     def _gradient_limits(
         self, point: Iterate, residuals: Vector, standard: Standard
     ) -> Vector | float:
-        tolerance = self.tolerances.optimality(point)
+        tolerance = self.tolerances.gradient(point)
         if self.tolerances.tol_is_firm:
             return tolerance
         # Differences can stall far from a solution, in a variable whose peak was out of scale.
-        share = STRICT.vanished if point.differenced else standard.vanished
+        share = DESIRED.vanished if point.differenced else standard.vanished
         sizes, vanished = self.sizes.at(point.x), share * self._peak_gradient
         enough = np.where(residuals > vanished, residuals / standard.relative, 0.0)
         if standard.rounding:
@@ -172,7 +182,8 @@ class OptimalityTest:
         gap: Vector | float = tolerances.nearness
         if not tolerances.violation_is_firm and (point.violation or rows.gaps.any()):
             terms = _finite(rows.terms(self.sizes.at(point.x)))
-            floor, small = standard.rounding * terms, standard.relative * terms
+            rounding = DATA_ROUNDING if standard is LAST_RESORT else standard.rounding
+            floor, small = rounding * terms, standard.relative * terms
             if standard.noise:  # the terms of a degenerate constraint vanish with its violation
                 peak_terms = _finite(rows.terms(self.sizes.extents()))
                 small = np.maximum(small, standard.vanished * peak_terms)
@@ -185,8 +196,8 @@ class OptimalityTest:
         yield from _worst("constr_viol_tol", "violation", rows.violations, violation)
         if (scaled := tolerances.scaled_violations()) is not None:
             if standard.rounding:  # where Ipopt would end at its "acceptable" level
-                floor = standard.rounding * _finite(rows.terms(self.sizes.at(point.x)))
-                scaled = np.maximum(scaled, floor)
+                terms = _finite(rows.terms(self.sizes.at(point.x)))
+                scaled = np.maximum(scaled, standard.rounding * terms)
             yield from _worst("tol", "violation", rows.violations, scaled)
         gaps = (
             rows.gaps * (np.abs(rows.multipliers) * rows.gaps > product) if product else rows.gaps
@@ -194,8 +205,8 @@ class OptimalityTest:
         yield from _worst("tol", "gap", gaps, gap)
         if not tolerances.tol_is_firm and gaps.any():
             # Ill-conditioning gives large multipliers, by which small gaps cost the objective.
-            rounding = STALLED.rounding * _finite(rows.terms(self.sizes.at(point.x)))
-            loss = np.array([dot(np.abs(rows.multipliers), np.maximum(gaps - rounding, 0.0))])
+            hidden = WITHIN_NOISE.rounding * _finite(rows.terms(self.sizes.at(point.x)))
+            loss = np.array([dot(np.abs(rows.multipliers), np.maximum(gaps - hidden, 0.0))])
             allowed = standard.relative * self._objective_size(point)
             yield from _worst("tol", "complementarity", loss, allowed)
 
@@ -208,7 +219,7 @@ class OptimalityTest:
             # Programs written for Ipopt, such as goal programming, may need the room it leaves.
             least = IPOPTS_TOL if self._options.has_ipopts_meaning else 0.0
             return max(NEGLIGIBLE_GAIN * self._objective_size(point), least)
-        return tolerances.optimality(point) if self._options.tol_is_scaled else 0.0
+        return tolerances.scaled_product(point) if self._options.tol_is_scaled else 0.0
 
     def _objective_size(self, point: Iterate) -> float:
         objective = point.objective

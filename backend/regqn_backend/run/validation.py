@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from regqn_backend.errors import InputError
+from regqn_backend.kernels.bounds import are_ordinary_ranges
 from regqn_backend.linear.vectors import all_finite
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Constraints, Problem, Vector
@@ -59,6 +60,8 @@ def _opened(owner: Bounded, options: Options) -> Bounded:
     """A range that lies wholly beyond a limit, such as an equality with 6e23, is meant as given."""
     lower, upper = owner.lower, owner.upper
     least, most = options.nlp_lower_bound_inf, options.nlp_upper_bound_inf
+    if lower is not None and upper is not None and are_ordinary_ranges(lower, upper, least, most):
+        return owner
     if lower is not None and (huge := (lower <= least) & (lower > -np.inf)).any():
         huge &= upper is None or upper > least
         owner = replace(owner, lower=np.where(huge, -np.inf, lower))
@@ -79,10 +82,11 @@ def _check_bounds(
         raise InputError(
             f"The bounds have shapes {lower.shape} and {upper.shape}, but there are {size} {noun}s."
         )
+    if are_ordinary_ranges(lower, upper, -np.inf, np.inf):
+        return
     possible = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-    if not possible.all():
-        index = int(np.argmin(possible))
-        raise InputError(
-            f"No value of {noun} {name(index)} lies between its lower bound {lower[index]}"
-            f" and its upper bound {upper[index]}."
-        )
+    index = int(np.argmin(possible))
+    raise InputError(
+        f"No value of {noun} {name(index)} lies between its lower bound {lower[index]}"
+        f" and its upper bound {upper[index]}."
+    )

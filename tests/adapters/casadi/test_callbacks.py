@@ -102,7 +102,7 @@ def test_failure_in_opti_callback(action, error, text):
 
 def test_control_c_between_evaluations_of_an_embedded_solver(monkeypatch):
     interrupt = once(press_control_c)
-    monkeypatch.setattr(Observer, "__call__", lambda self, progress: interrupt(progress))
+    monkeypatch.setattr(Observer, "record", lambda self, progress: interrupt(progress))
     sweep = quiet_solver(valley()).map(3)
     with pytest.raises(KeyboardInterrupt):
         sweep(p=ca.DM([[1, 2, 3]]))

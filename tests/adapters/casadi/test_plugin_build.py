@@ -120,12 +120,16 @@ def test_a_release_wheel_takes_the_libraries_that_it_is_given(hook, tmp_path, mo
     library = tmp_path / "win_amd64" / "plugin.dll"
     library.parent.mkdir()
     library.touch()
+    (kernels := library.with_name("kernels-0.dll")).touch()
     monkeypatch.setenv("REGQN_RELEASE_LIBRARIES", str(library.parent))
     wheel, data = hook.PluginBuildHook(), {"force_include": {}, "force_include_editable": {}}
     wheel.initialize("standard", data)
     wheel.finalize("standard", data, "")
     assert data["tag"] == "py3-none-win_amd64"
-    assert data["force_include"] == {str(library): "casadi/plugin.dll"}
+    assert data["force_include"] == {
+        str(library): "casadi/plugin.dll",
+        str(kernels): "regqn_libraries/kernels-0.dll",
+    }
     assert library.exists()
 
 

@@ -3,14 +3,15 @@
 The interior-point method runs alone here, since a later attempt would hide its failure.
 """
 
-from itertools import islice
 from typing import NamedTuple
 
 import casadi
 import numpy as np
 import pytest
 
-from regqn_backend.constrained.interior_point import iterate, line_search, method, newton
+from regqn_backend.constrained.attempts import START, Attempt
+from regqn_backend.constrained.ending import Ending, Reason
+from regqn_backend.constrained.interior_point import line_search, method, newton, problem
 from regqn_backend.constrained.interior_point.filter import Filter, Reference
 from regqn_backend.constrained.interior_point.iteration import Iteration
 from regqn_backend.constrained.search import ConstrainedSearch
@@ -33,22 +34,17 @@ def steps_on(monkeypatch):
     def recorded(self):
         if step := take_step(self):
             regularization = self.newton.primal, self.newton.dual
-            x, is_restoration = step.iterate.point.sample.x, type(self) is not Iteration
+            x, is_restoration = step.iterate.point.evaluation.x, type(self) is not Iteration
             records.append(Record(x, step.length, *regularization, is_restoration))
         return step
-
-    def descend(self, point):
-        alone = method.InteriorPoint(self._context, self._context.system, method.Settings(False))
-        for candidate in islice(alone.minimize(point.sample), 200):
-            self._keep(candidate)
-            yield candidate
 
     def solve(nlp):
         records.clear()
         return run(nlp.symbolic(), max_iter=200), list(records)
 
     monkeypatch.setattr(Iteration, "step", recorded)
-    monkeypatch.setattr(ConstrainedSearch, "descend", descend)
+    alone = Attempt("interior point", lambda *_: True, START, method.interior_point)
+    monkeypatch.setattr(ConstrainedSearch, "attempts", [alone])
     monkeypatch.setattr(ConstrainedSearch, "escape", lambda *_: None)
     return solve
 
@@ -63,7 +59,7 @@ def test_damping_keeps_a_costless_variable_from_running_away(steps_on, monkeypat
     )
     result, _ = steps_on(spare)
     spare.assert_optimal(result)
-    monkeypatch.setattr(iterate, "DAMPING", 0.0)
+    monkeypatch.setattr(problem, "KAPPA_D", 0.0)
     assert result.solution.x[0] < 1e6 < steps_on(spare)[0].solution.x[0]
 
 
@@ -109,7 +105,12 @@ def test_restoration_frees_a_run_that_the_bounds_have_jammed(steps_on, monkeypat
     nlp.assert_optimal(result)
     assert result.solution.x == pytest.approx([1, 0, 0.5])
     assert any(record.is_restoration for record in records)
-    monkeypatch.setattr(method.InteriorPoint, "_restoration_steps", lambda *_: iter(()))
+
+    def no_restoration(_):
+        return Ending(Reason.STALLED)
+        yield
+
+    monkeypatch.setattr(method, "restore", no_restoration)
     assert not steps_on(nlp)[0].success
 
 
@@ -127,9 +128,9 @@ def test_every_step_stays_strictly_inside_the_bounds(steps_on):
 def test_the_filter_forbids_a_cycle():
     """Section 2.3: each of two points improves on the other, in θ or in φ."""
     filter, first, second = Filter(1.0, 1e4), Reference(1.0, 0, 0, 0), Reference(0.5, 1, 0, 0)
-    assert filter.accepts(first, 1, *second[:2]) and filter.accepts(second, 1, *first[:2])
-    filter.add(*first[:2])
-    assert not filter.accepts(second, 1, *first[:2])
+    assert filter.accepts(first, 1, 0.5, 1) and filter.accepts(second, 1, 1.0, 0)
+    filter.add(1.0, 0)
+    assert not filter.accepts(second, 1, 1.0, 0)
 
 
 def test_near_feasibility_a_descent_step_must_lower_the_objective():

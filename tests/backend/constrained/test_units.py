@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 from regqn import minimize
-from regqn_backend.constrained.context import Context
+from regqn_backend.constrained.standard_form.form import StandardForm
 from support.constrained import INF, Nlp, run
 from support.pyomo_models import solve_optimally
 from support.rescaled_constraints import RowUnits, SolvedWithRows, by_casadi, by_minimize
@@ -100,12 +100,12 @@ def test_rounding_in_a_constraint_of_fixed_variables_is_not_magnified(monkeypatc
         ([level, 1], [level, INF]),
         (0, upper),
     )
-    factors, rescale = [], Context.rescale
+    factors, build = [], StandardForm.__init__
 
-    def recorded(context, scaling):
+    def recorded(form, conditions, scales, scaling):
         factors.append(scaling.constraints.tolist())
-        return rescale(context, scaling)
+        build(form, conditions, scales, scaling)
 
-    monkeypatch.setattr(Context, "rescale", recorded)
+    monkeypatch.setattr(StandardForm, "__init__", recorded)
     nlp.assert_optimal(run(nlp.symbolic()))
     assert factors == [[1, 1]]

@@ -151,7 +151,7 @@ def test_objective_factor_leaves_the_answer_in_the_users_terms(factor):
 def test_objective_factor_weighs_the_hessian():
     second_order = SecondOrder(matrix=lambda x, weight, multipliers: weight * np.eye(2))
     options = resolve_options({"obj_scaling_factor": -4, "dual_inf_tol": 1})
-    problem, options, _ = scale_objective(replace(hill(), second_order=second_order), options, None)
+    problem, options = scale_objective(replace(hill(), second_order=second_order), options)
     assert problem.second_order.matrix(problem.start, 0.5, None)[0, 0] == -2
     assert options.dual_inf_tol == 4
 

@@ -11,7 +11,7 @@ from regqn_backend.options.ipopt import as_ipopt_means_them
 from regqn_backend.problem import Objective, Problem
 from regqn_backend.run.acceptable import AcceptableLevel
 from regqn_backend.run.iterate import ConstraintState, Iterate
-from regqn_backend.run.stopping import EXHAUSTED, OptimalityTest
+from regqn_backend.run.stopping import LAST_RESORT, OptimalityTest
 from regqn_backend.solve import solve
 from regqn_backend.status import Status
 
@@ -77,7 +77,7 @@ def test_ipopts_meaning_lets_a_degenerate_solution_keep_ipopts_room(gap, in_ipop
     point, box = iterate(0, multiplier=1e-4, gap=gap), Box(1, np.zeros(1), None)
     point.is_interior = True
     for options, expected in (resolve_options({}), False), (ipopts(), in_ipopts):
-        assert OptimalityTest(options, box, iterate(1e-4)).holds(point, EXHAUSTED) == expected
+        assert OptimalityTest(options, box, iterate(1e-4)).holds(point, LAST_RESORT) == expected
 
 
 def test_only_iterates_in_a_row_count():

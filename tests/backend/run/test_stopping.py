@@ -11,7 +11,7 @@ from regqn_backend.methods.settings import resolve_options
 from regqn_backend.problem import Names
 from regqn_backend.run.explanation import describe_accuracy, describe_stall
 from regqn_backend.run.iterate import ConstraintState, Iterate, LastStep
-from regqn_backend.run.stopping import STALLED, OptimalityTest
+from regqn_backend.run.stopping import WITHIN_NOISE, OptimalityTest
 
 SHORT, LONG = LastStep(1e-12, 1.0), LastStep(0.1, 1.0)
 
@@ -58,13 +58,13 @@ def test_a_default_tolerance_yields_to_rounding_once_the_steps_are_short():
     assert test.is_feasible(joules)
     assert "violation is 3e-07" in describe_accuracy(test, joules, options)
     assert not test.accepts(replace(joules, last_step=LONG))
-    assert not test.holds(point(rows=row(1e-3, terms=1e9)), STALLED)
+    assert not test.holds(point(rows=row(1e-3, terms=1e9)), WITHIN_NOISE)
 
 
 def test_a_stall_names_only_the_option_that_blocks():
     joules = point(rows=row(3e-7, terms=1e9), last_step=SHORT)
     test, options = judge(constr_viol_tol=1e-8)
-    assert not test.holds(joules, STALLED)
+    assert not test.holds(joules, WITHIN_NOISE)
     message = describe_stall(test, joules, options, Names())
     assert "g[0] is off by 3e-07, and constr_viol_tol allows 1e-08" in message
     assert "optimality" not in message
@@ -72,9 +72,9 @@ def test_a_stall_names_only_the_option_that_blocks():
 
 def test_noise_excuses_only_a_gradient_that_has_fallen_far():
     test, _ = judge()
-    assert test.holds(replace(point(1e-4), error=one(1e-4)), STALLED)
-    assert not test.holds(replace(point(1e-4), error=one(1e-6)), STALLED)
-    assert not test.holds(replace(point(0.1), error=one(0.1)), STALLED)
+    assert test.holds(replace(point(1e-4), error=one(1e-4)), WITHIN_NOISE)
+    assert not test.holds(replace(point(1e-4), error=one(1e-6)), WITHIN_NOISE)
+    assert not test.holds(replace(point(0.1), error=one(0.1)), WITHIN_NOISE)
 
 
 def test_a_row_with_a_multiplier_must_be_at_its_limit():

@@ -397,6 +397,7 @@ class Regqn : public Nlpsol {
       FStats& stats = memory.front->fstats.at(calls[row][0].text());
       stats.n_call = static_cast<casadi_int>(calls[row][1].number());
       stats.t_wall = calls[row][2].number();
+      stats.t_proc = calls[row][3].number();
     }
     memory.front->history = answer.field("history").numbers();
     Dict& stats = memory.front->stats = Nlpsol::get_stats(&memory);

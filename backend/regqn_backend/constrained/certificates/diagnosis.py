@@ -5,61 +5,76 @@ from dataclasses import replace
 
 import numpy as np
 
-from regqn_backend.constrained.optimality import Candidate
-from regqn_backend.constrained.standard_form.model import LagrangianOracle, Model, Sample
+from regqn_backend.constrained.iterate import ConstrainedIterate
+from regqn_backend.constrained.standard_form.form import StandardForm
+from regqn_backend.constrained.standard_form.model import Evaluation, LagrangianOracle, Model
 from regqn_backend.constrained.standard_form.sizes import beside
 from regqn_backend.controls.decrease import ROUNDING_LEVEL
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.derivative_check import check_gradient, check_jacobian
+from regqn_backend.evaluation.noise import measure_noise
 from regqn_backend.linear.vectors import all_finite, dot, largest
 from regqn_backend.problem import Vector
 from regqn_backend.run.diagnosis import diagnose_kink
-from regqn_backend.run.start import describe_unusable
+from regqn_backend.run.noise_watch import ERROR_BAND
+from regqn_backend.run.start import describe_unusable, neighbours
+from regqn_backend.run.stopping import OptimalityTest
 from regqn_backend.status import Status
 
 PROBE = 1e-2  # of a nudge: short enough for the trapezoidal rule, yet above rounding
 MISMATCH = 0.05  # of the changes on the way; a smaller error hardly moves the answer
-EDGE = 1e-4  # a trial that failed this near, relative to x, marks the edge of the domain
+EDGE = 1e-4  # a probe that fails this near, relative to x, marks the edge of the domain
 
 
-def check_derivatives(model: Model, sample: Sample, with_objective: bool = True) -> None:
+def check_derivatives(model: Model, evaluation: Evaluation, with_objective: bool = True) -> None:
     """Stops the solve if a derivative that the user gave does not match its function."""
     if with_objective and model.evaluator.differences is None:
-        check_gradient(model.evaluator.sample, sample.objective, model.box, model.names)
+        check_gradient(model.evaluator.sample, evaluation.objective, model.box, model.names)
     if model.differences is None:
         names = replace(model.names, constraint=model.name)
-        check_jacobian(model.values, sample.transpose_product, sample.x, model.box, names)
+        check_jacobian(model.values, evaluation.transpose_product, evaluation.x, model.box, names)
 
 
-def check_derivatives_nearby(model: Model, sample: Sample, with_objective: bool = True) -> None:
+def check_derivatives_nearby(
+    model: Model, evaluation: Evaluation, with_objective: bool = True
+) -> None:
     """Runs end on kinks and poles, where a correct derivative can look wrong, so look beside."""
-    if not model.is_symbolic and (near := model.evaluate(beside(sample.x, model.box))).is_usable():
+    if (
+        not model.is_symbolic
+        and (near := model.evaluate(beside(evaluation.x, model.box))).is_usable()
+    ):
         check_derivatives(model, near, with_objective)
 
 
-def confirm_derivatives(model: Model, sample: Sample, multipliers: Vector) -> None:
+def confirm_derivatives(model: Model, evaluation: Evaluation, multipliers: Vector) -> None:
     """Wrong derivatives can lead to a point that passes the test. One probe gives them away."""
     if model.is_symbolic or model.is_differenced:
         return
     try:
-        probe = model.evaluate(beside(sample.x, model.box, PROBE))
-        rise, changes = probe.objective.value - sample.objective.value, probe.values - sample.values
-        slopes = sample.lagrangian_gradient(multipliers) + probe.lagrangian_gradient(multipliers)
-        mismatch = rise + dot(multipliers, changes) - dot(slopes, probe.x - sample.x) / 2
+        probe = model.evaluate(beside(evaluation.x, model.box, PROBE))
+        rise, changes = (
+            probe.objective.value - evaluation.objective.value,
+            probe.values - evaluation.values,
+        )
+        slopes = evaluation.lagrangian_gradient(multipliers) + probe.lagrangian_gradient(
+            multipliers
+        )
+        mismatch = rise + dot(multipliers, changes) - dot(slopes, probe.x - evaluation.x) / 2
         allowed = MISMATCH * (abs(rise) + dot(np.abs(multipliers), np.abs(changes)))
-        if abs(mismatch) > allowed + ROUNDING_LEVEL * abs(sample.objective.value):
-            check_derivatives_nearby(model, sample)
+        if abs(mismatch) > allowed + ROUNDING_LEVEL * abs(evaluation.objective.value):
+            check_derivatives_nearby(model, evaluation)
     except StopSolve as stop:
         if stop.status is Status.WRONG_GRADIENT:  # a limit that cuts the check short is ignored
             raise
 
 
-def check_edge(model: Model, sample: Sample) -> None:
-    """Stops the solve if the last trial that was not finite lies right beside this point."""
-    failure = model.failure
-    if failure is None:
+def check_edge(model: Model, point: ConstrainedIterate) -> None:
+    """Stops the solve if the model is not finite just downhill of this point."""
+    downhill = -model.box.free_gradient(point.x, point.gradient)
+    if not largest(downhill):
         return
-    if largest((failure.x - sample.x) / np.maximum(1.0, np.abs(sample.x))) <= EDGE:
+    move = EDGE * downhill / largest(downhill / np.maximum(1.0, np.abs(point.x)))
+    if not (failure := model.evaluate(model.box.project(point.x + move))).is_finite:
         if failure.objective.value == -math.inf:
             raise StopSolve(Status.UNBOUNDED, "The objective is infinite beside the last point.")
         raise StopSolve(
@@ -69,38 +84,64 @@ def check_edge(model: Model, sample: Sample) -> None:
         )
 
 
-def check_kink(model: Model, point: Candidate) -> None:
+def check_kink(model: Model, point: ConstrainedIterate) -> None:
     """Stops the solve if the Lagrangian's gradient jumps just downhill of this point."""
     if not model.is_differenced:
         oracle = LagrangianOracle(model, point.multipliers)
-        diagnose_kink(oracle, oracle.at(point.sample), model.box, model.names)
+        diagnose_kink(oracle, oracle.at(point.evaluation), model.box, model.names)
 
 
-def describe_unusable_start(model: Model, sample: Sample) -> str:
-    if not sample.objective.is_usable():
-        return describe_unusable(sample.objective, model.names)
-    subject = _culprit(model, sample)
-    return (
+def with_errors(
+    form: StandardForm, point: ConstrainedIterate, test: OptimalityTest
+) -> ConstrainedIterate:
+    """The same point with its errors measured, and with finer differences if it has any."""
+    model, multipliers = form.model, point.multipliers
+    if not model.is_differenced:
+        oracle, sizes = LagrangianOracle(model, multipliers), test.sizes.at(point.x)
+        noise, deviations = measure_noise(oracle, oracle.at(point.evaluation), sizes, model.box)
+        return replace(point, error=ERROR_BAND * deviations, noise=noise, last_step=None)
+    evaluation = model.calibrate(point.evaluation, multipliers, test.targets(point) / 10)
+    point = form.conditions.iterate(evaluation, multipliers)
+    if not math.isfinite(point.optimality):
+        raise StopSolve(Status.NOT_FINITE, "The model is not finite around the last point.")
+    errors = [each.errors for each in model.calibrations if each.errors is not None]
+    point.error = sum(errors, 0 * point.x)
+    point.noise = sum(each.noise for each in model.calibrations)
+    return point
+
+
+def usable_start(model: Model, start: Evaluation) -> Evaluation:
+    """The start, or else the first point near it whose values and derivatives are finite."""
+    if start.is_usable():
+        return start
+    for x in neighbours(start.x, model.box):
+        if (near := model.evaluate(x)).is_usable():
+            return near
+    if not start.objective.is_usable():
+        raise StopSolve(Status.NOT_FINITE, describe_unusable(start.objective, model.names))
+    subject = _culprit(model, start)
+    raise StopSolve(
+        Status.NOT_FINITE,
         f"{subject[0].upper()}{subject[1:]} is not finite at the start, nor at the points tried"
-        " near it."
+        " near it.",
     )
 
 
-def _culprit(model: Model, sample: Sample) -> str:
-    """What is not finite at this sample, the objective's gradient apart."""
+def _culprit(model: Model, evaluation: Evaluation) -> str:
+    """What is not finite at this evaluation, the objective's gradient apart."""
     names = model.names
-    if not math.isfinite(sample.objective.value):
+    if not math.isfinite(evaluation.objective.value):
         return f"the objective {names.objective}".strip()
-    if not all_finite(sample.values):
-        return f"constraint {model.name(int(np.argmin(np.isfinite(sample.values))))}"
+    if not all_finite(evaluation.values):
+        return f"constraint {model.name(int(np.argmin(np.isfinite(evaluation.values))))}"
     if model.has_jacobian:
-        pattern, entries = sample.jacobian.pattern, sample.jacobian.values
+        pattern, entries = evaluation.jacobian.pattern, evaluation.jacobian.values
         if not all_finite(entries):
             index = np.argmin(np.isfinite(entries))
             row = model.name(pattern.rows[index])
             column = names.variable(int(pattern.columns[index]))
             return f"the derivative of constraint {row} in {column}"
-    elif not all_finite(product := sample.transpose_product(np.ones(sample.values.size))):
+    elif not all_finite(product := evaluation.transpose_product(np.ones(evaluation.values.size))):
         column = names.variable(int(np.argmin(np.isfinite(product))))
         return f"the derivative of a constraint in {column}"
-    return f"the square of constraint {model.name(int(sample.violations.argmax()))}"
+    return f"the square of constraint {model.name(int(evaluation.violations.argmax()))}"

@@ -1,15 +1,16 @@
 """Looks for negative curvature along the active bounds, and for a lower point in its direction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from regqn_backend.constrained.context import Context
-from regqn_backend.constrained.optimality import Candidate
+from regqn_backend.constrained.iterate import ConstrainedIterate
+from regqn_backend.constrained.standard_form.form import StandardForm
 from regqn_backend.constrained.standard_form.kkt import HUGE
-from regqn_backend.constrained.standard_form.model import Sample
+from regqn_backend.constrained.standard_form.model import Evaluation
+from regqn_backend.constrained.standard_form.sizes import beside
 from regqn_backend.evaluation.box import GOLDEN_RATIO
-from regqn_backend.linear.vectors import all_finite, largest, norm, orthonormal_to
+from regqn_backend.linear.vectors import all_finite, dot, largest, norm, orthonormal_to
 from regqn_backend.problem import Mask, Vector
 from regqn_backend.run.iterate import LastStep
 
@@ -19,58 +20,89 @@ PROBE = 1e-5
 WEAK = 1e-7  # a bound whose relative multiplier is below this does not hold anything
 DEPENDENT = 1e-10  # δ_c, for active constraints that depend on each other
 LENGTHS = (1.0, 0.25, 0.05, 0.01, 1e-3)  # in the variables' sizes
+INWARD_LENGTHS = (0.25, 0.01)
 CORRECTIONS = 3  # that bring a trial back to the active constraints
 GROWTH = 8.0  # of the shift, which so ends within this factor of the lowest eigenvalue
 GAIN = 0.1  # of the fall that the curvature promises
 
 
+def leave_saddle(form: StandardForm, point: ConstrainedIterate) -> ConstrainedIterate | None:
+    """A lower point, if this one passes the first-order test but is no minimum."""
+    model, hessians = form.model, form.hessians
+    if not form.size or (
+        point.is_convex and (form.layout.is_square or hessians.holds_at(point.evaluation))
+    ):
+        return None
+    if not largest(point.objective.gradient):
+        near = model.evaluator.sample(beside(point.x, model.box))
+        if near == point.objective.value:
+            return None  # there is no objective
+    if not (model.options.probes or hessians.can_measure):
+        return None
+    search = SaddleSearch(form, point)
+    return search.along_negative_curvature() or search.inside_weak_bounds()
+
+
 class SaddleSearch:
     """Its vectors are in the standard form's variables."""
 
-    def __init__(self, context: Context, point: Candidate) -> None:
-        self._context, self._point = context, point
-        self._system = context.system
-        self._form = form = context.system.form
-        self._sizes = form.sizes(point.sample)
-        self._unit = context.scales.objective * form.objective_scale
-        self._z = z = form.stacked(point.sample)
-        sizes = np.append(self._sizes, context.scales.constraints * form.constraint_scales)
-        forces = np.append(
-            form.scaled_gradient(point.gradient), form.scaled_multipliers(point.multipliers)
+    def __init__(self, form: StandardForm, point: ConstrainedIterate) -> None:
+        self._form, self._system, self._point = form, form.system, point
+        self._sizes = form.sizes(point.x)
+        self._unit = form.scales.objective * form.objective_scale
+        self._z = z = form.stacked(point.x, point.evaluation.values)
+        sizes = np.append(self._sizes, form.scales.constraints * form.constraint_scales)
+        multipliers = np.append(
+            form.scaled_gradient(point.gradient), point.multipliers / form.multiplier_units
         )
         touching = np.minimum(z - form.all_lower, form.all_upper - z) <= PROBE * sizes
-        holding = np.abs(forces) * sizes > WEAK * self._unit
-        self._held: Mask = (form.all_lower == form.all_upper) | touching & holding
+        holding = np.abs(multipliers) * sizes > WEAK * self._unit
+        self._held: Mask = form.layout.is_equality | touching & holding
+        self._is_weak: Mask = (touching & ~holding)[: form.size]
 
-    def lower_point(self) -> Candidate | None:
+    def along_negative_curvature(self) -> ConstrainedIterate | None:
         if (found := self._negative_curvature()) is None:
             return None
         direction, curvature = found
-        form, point, scales = self._form, self._point, self._context.scales
+        ways = [way for length in LENGTHS for way in (length, -length)]
+        return self._lower_point(direction, ways, curvature / self._form.objective_scale)
+
+    def inside_weak_bounds(self) -> ConstrainedIterate | None:
+        """Where bounds hold nothing, higher derivatives may decide, as for a product of zeros."""
+        if not (self._is_weak.any() and self._factor(1.0)):
+            return None
+        form, x = self._form, self._point.x
+        inward = form.model.box.inward(x, form.scales.sizes(x))[form.layout.free]
+        return self._lower_point(inward / form.variable_units * self._is_weak, INWARD_LENGTHS, 0.0)
+
+    def _lower_point(
+        self, direction: Vector, lengths: Sequence[float], curvature: float
+    ) -> ConstrainedIterate | None:
+        form, point, scales = self._form, self._point, self._form.scales
         origin, reach = self._z[: form.size], norm(direction / self._sizes)
-        rounding = 100 * scales.rounding(point.sample, point.multipliers)
-        for length in LENGTHS:
-            for way in length, -length:
-                if (sample := self._on_active_constraints(origin + way * direction)) is None:
-                    continue
-                last_step = LastStep(norm(sample.x - point.x), 0.0)
-                trial = self._context.judge.assess(sample, point.multipliers, last_step)
-                move = form.stacked(sample)[: form.size] - origin
-                share = min(norm(move / self._sizes) / reach, length)
-                promised = curvature / form.objective_scale * share * share / 2
-                if trial.excess_over(point, scales) < GAIN * promised - rounding:
-                    return trial
+        rounding = 100 * scales.rounding(point.evaluation, point.multipliers)
+        if not curvature:  # a gain must then exceed what the tolerance leaves
+            rounding += WEAK * dot(np.abs(point.objective.gradient), scales.sizes(point.x))
+        for length in lengths:
+            if (evaluation := self._on_active_constraints(origin + length * direction)) is None:
+                continue
+            last_step = LastStep(norm(evaluation.x - point.x), 0.0, attempt="leaving a saddle")
+            trial = form.conditions.iterate(evaluation, point.multipliers, last_step)
+            move = form.stacked(evaluation.x, evaluation.values)[: form.size] - origin
+            share = min(norm(move / self._sizes) / reach, abs(length))
+            if trial.excess_over(point, scales) < GAIN * curvature * share * share / 2 - rounding:
+                return trial
         return None
 
     def _negative_curvature(self) -> tuple[Vector, float] | None:
         """A direction whose largest entry is one size, and the Lagrangian's curvature along it."""
-        system, point, hessians = self._system, self._point, self._context.hessians
+        system, point, hessians = self._system, self._point, self._form.hessians
         if not hessians.can_measure:
-            system.load(point.sample, None)
+            system.load(point.evaluation)
             return self._lanczos(self._probe, PROBED_DIRECTIONS) if self._factor(1.0) else None
-        system.load(point.sample, hessian := hessians.at(point.sample, point.multipliers))
+        system.load(point.evaluation, point.multipliers)
         sizes = hessians.scales.sizes(point.x)
-        steepest = largest(hessian.terms(sizes) * sizes) / self._context.scales.objective
+        steepest = largest(system.hessian.terms(sizes) * sizes) / self._form.scales.objective
         shift = FLAT * max(steepest, FLAT)
         if not steepest or self._factor(shift):
             return None  # the inertia proves that there is none
@@ -93,10 +125,10 @@ class SaddleSearch:
 
     def _probe(self, direction: Vector) -> Vector:
         form, point, length = self._form, self._point, PROBE / largest(direction / self._sizes)
-        sample = form.model.evaluate(form.user_x(self._z[: form.size] + length * direction))
-        if not sample.is_usable():
+        evaluation = form.evaluate(self._z[: form.size] + length * direction)
+        if not evaluation.is_usable():
             return np.full_like(direction, np.nan)
-        change = sample.lagrangian_gradient(point.multipliers) - point.gradient
+        change = evaluation.lagrangian_gradient(point.multipliers) - point.gradient
         return form.scaled_gradient(change) / length
 
     def _lanczos(
@@ -105,15 +137,15 @@ class SaddleSearch:
         """The factors keep each vector on the active set, and favour low curvature."""
         sizes, size = self._sizes, self._sizes.size
         free, padding = ~self._held[:size], np.zeros(self._form.count)
-        force = (np.arange(1, size + 1) ** 2 * GOLDEN_RATIO % 1 - 0.4) / sizes
+        right = (np.arange(1, size + 1) ** 2 * GOLDEN_RATIO % 1 - 0.4) / sizes
         basis, images = np.empty((0, size)), np.empty((0, size))
         for _ in range(count):
-            move = self._system.solver.solve(np.append(force * free, padding))[:size]
+            move = self._system.solver.solve(np.append(right * free, padding))[:size]
             if (vector := orthonormal_to(basis, move * free / sizes, PROBE)) is None:
                 break
-            if not all_finite(force := times(vector * sizes)):
+            if not all_finite(right := times(vector * sizes)):
                 break
-            basis, images = np.vstack([basis, vector]), np.vstack([images, force * sizes])
+            basis, images = np.vstack([basis, vector]), np.vstack([images, right * sizes])
         if not len(basis):
             return None
         projected = basis @ images.T
@@ -124,16 +156,16 @@ class SaddleSearch:
         reach = largest(direction)
         return direction * sizes / reach, values[0] / 2 / reach / reach
 
-    def _on_active_constraints(self, z: Vector) -> Sample | None:
+    def _on_active_constraints(self, z: Vector) -> Evaluation | None:
         form, size = self._form, self._form.size
-        sample = form.model.evaluate(form.user_x(z))
+        evaluation = form.evaluate(z)
         for _ in range(CORRECTIONS):
-            z = form.stacked(sample)
+            z = form.stacked(evaluation.x, evaluation.values)
             drift = (self._z - z)[size:] * self._held[size:]
-            if not (sample.is_finite and drift.any()):
+            if not (evaluation.is_finite and drift.any()):
                 break
             move = self._system.solver.solve(np.append(np.zeros(size), drift))[:size]
             if not all_finite(move):
                 return None
-            sample = form.model.evaluate(form.user_x(z[:size] + move * ~self._held[:size]))
-        return sample if sample.is_usable() else None
+            evaluation = form.evaluate(z[:size] + move * ~self._held[:size])
+        return evaluation if evaluation.is_usable() else None

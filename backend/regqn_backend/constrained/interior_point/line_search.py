@@ -2,26 +2,24 @@
 heuristics (3.2), and very small steps (3.9)."""
 
 import math
-from typing import NamedTuple
-
-import numpy as np
+from dataclasses import dataclass
 
 from regqn_backend.constrained.interior_point.filter import Filter, Reference
-from regqn_backend.constrained.interior_point.iterate import (
-    Bounds,
+from regqn_backend.constrained.interior_point.newton import NewtonSystem
+from regqn_backend.constrained.interior_point.problem import (
+    BarrierProblem,
     Direction,
+    Primal,
     PrimalDual,
-    Program,
     longest_step,
 )
-from regqn_backend.constrained.interior_point.newton import NewtonSystem
-from regqn_backend.constrained.standard_form.form import ScaledPoint
-from regqn_backend.linear.vectors import EPSILON, absolute_sum, dot, largest
-from regqn_backend.problem import Vector
+from regqn_backend.kernels.barrier import dual_step, slopes_along
+from regqn_backend.kernels.sparse import sum_by
+from regqn_backend.linear.vectors import EPSILON, absolute_sum
 
-MAX_CORRECTIONS, CORRECTION_GAIN = 4, 0.99  # p_max and κ_soc
-DUAL_RANGE = 1e10  # κ_Σ of equation (16)
-TINY_STEP, TINY_STEP_VIOLATION = 10 * EPSILON, 1e-4
+MAX_CORRECTIONS, KAPPA_SOC = 4, 0.99  # the former is p_max
+KAPPA_SIGMA = 1e10  # equation (16)
+TINY_STEP, LEAST_SIZE, TINY_STEP_VIOLATION = 10 * EPSILON, EPSILON**0.5, 1e-4
 # Ipopt's filter_reset_trigger and max_filter_resets, its watchdog's trigger and patience, and its
 # max_soft_resto_iters and soft_resto_pderror_reduction_factor
 BLOCKED_STEPS, MAX_RESETS = 5, 5
@@ -29,193 +27,183 @@ SHORTENED_STEPS, WATCHDOG_STEPS = 10, 3
 MAX_ERROR_STEPS, ERROR_REDUCTION = 10, 0.9999
 
 
-class Step(NamedTuple):
+@dataclass(slots=True)
+class Step:
     iterate: PrimalDual
     length: float
     dual_length: float
+    trials: int
     is_provisional: bool = False  # the watchdog may take it back
 
 
-class Trial(NamedTuple):
-    point: ScaledPoint
-    gaps: Vector
-    value: float  # φ
-    direction: Direction
-    length: float
-
-
-class Watchdog(NamedTuple):
-    """Where to return if the steps that ignore the filter lead to no better point."""
+@dataclass(slots=True)
+class Line:
+    """A direction from an iterate."""
 
     iterate: PrimalDual
     direction: Direction
     origin: Reference
-    length: float
+    longest: float  # of the steps that the bounds allow
+    is_tiny: bool
 
 
 class LineSearch:
-    def __init__(
-        self, program: Program, bounds: Bounds, newton: NewtonSystem, filter: Filter
-    ) -> None:
+    def __init__(self, problem: BarrierProblem, newton: NewtonSystem, filter: Filter) -> None:
         self.filter = filter
         self.tiny_steps = 0  # in a row
-        self._program, self._bounds, self._newton = program, bounds, newton
-        self._watchdog: Watchdog | None = None
+        self._problem, self._bounds, self._newton = problem, problem.bounds, newton
+        # Where to return if the steps that ignore the filter lead to no better point
+        self._watchdog: Line | None = None
         self._unchecked = self._shortened = self._blocked = self._resets = self._error_steps = 0
-        self._barrier, self._fraction, self._is_free = math.nan, 1.0, False
+        self._barrier, self._fraction, self._is_free, self._trials = math.nan, 1.0, False, 0
 
     def use(self, barrier: float, fraction: float, is_free: bool = False) -> None:
-        """Sets μ and τ. Another μ is another φ, which clears the filter (step A-3)."""
+        """Sets μ and τ for a step. Another μ is another φ, which clears the filter (step A-3)."""
         if barrier != self._barrier:
-            self.filter.clear()
+            self.filter.entries = []
             self._watchdog, self._shortened, self.tiny_steps = None, 0, 0
-        self._barrier, self._fraction, self._is_free = barrier, fraction, is_free
+        self._barrier, self._fraction, self._is_free, self._trials = barrier, fraction, is_free, 0
 
-    def value(self, point: ScaledPoint, gaps: Vector) -> float:
+    def value(self, point: Primal) -> float:
         """The barrier function φ."""
-        barrier = self._barrier
-        return self._program.objective(point, barrier) + barrier * self._bounds.barrier_term(gaps)
+        return self._problem.objective(point, self._barrier) + self._barrier * point.barrier_sum
 
     def whole_step(self, iterate: PrimalDual, direction: Direction) -> Step | None:
         """The longest step that the bounds allow, if the filter accepts it."""
-        origin = self._reference(iterate, direction)
-        trial = self._trial(iterate, direction, self._longest(iterate, direction))
-        if self._accepts(origin, trial.length, trial):
-            return self._accept(iterate, origin, trial.length, trial)
+        line = self._line(iterate, direction)
+        trial = self._trial(iterate, direction, line.longest)
+        if self._accepts(line, line.longest, trial):
+            return self._move(iterate, direction, line.longest, trial)
         return None
 
     def search(self, iterate: PrimalDual, direction: Direction) -> Step | None:
         """None if the restoration phase has to take over."""
-        origin, longest = self._reference(iterate, direction), self._longest(iterate, direction)
+        line = self._line(iterate, direction)
         self.filter.has_blocked = False
         if self._watchdog is None and self._shortened >= SHORTENED_STEPS:
-            self._watchdog, self._unchecked = Watchdog(iterate, direction, origin, longest), 0
-        trial = self._trial(iterate, direction, longest)
-        is_tiny = self._is_tiny(iterate, direction) and trial.point.sample.is_usable()
+            self._watchdog, self._unchecked = line, 0
+        trial = self._trial(iterate, direction, line.longest)
+        is_tiny = line.is_tiny and trial.evaluation.is_usable()
         self.tiny_steps = self.tiny_steps + 1 if is_tiny else 0
         if is_tiny:
-            return self._move(iterate, trial)
+            return self._move(iterate, direction, line.longest, trial)
 
-        if (watchdog := self._watchdog) is not None:
-            if self._accepts(watchdog.origin, watchdog.length, trial):
-                self._shortened = 0
-                return self._accept(iterate, watchdog.origin, watchdog.length, trial)
+        watchdog = self._watchdog
+        if self._accepts(watchdog or line, (watchdog or line).longest, trial):
+            self._shortened = 0
+            return self._move(iterate, direction, line.longest, trial)
+        if watchdog:
             self._unchecked += 1
-            if self._unchecked <= WATCHDOG_STEPS and trial.point.sample.is_usable():
-                return self._move(iterate, trial)._replace(is_provisional=True)
-            (iterate, direction, origin, longest), self._watchdog = watchdog, None
+            if self._unchecked <= WATCHDOG_STEPS and trial.evaluation.is_usable():
+                step = self._move(iterate, direction, line.longest, trial)
+                step.is_provisional = True
+                return step
+            line, self._watchdog, self._shortened = watchdog, None, 0
+        elif corrected := self._corrected(line, trial):
             self._shortened = 0
-        elif self._accepts(origin, longest, trial):
-            self._shortened = 0
-            return self._accept(iterate, origin, longest, trial)
-        elif (corrected := self._corrected(iterate, origin, trial)) is not None:
-            self._shortened = 0
-            return self._accept(iterate, origin, longest, corrected)
+            return corrected
 
-        length, shortest = longest / 2, self.filter.shortest_step(origin)
+        length, shortest = line.longest / 2, self.filter.shortest_step(line.origin)
         while length >= shortest:
-            trial = self._trial(iterate, direction, length)
-            if self._accepts(origin, length, trial):
+            trial = self._trial(line.iterate, line.direction, length)
+            if self._accepts(line, length, trial):
                 self._shortened += 1
-                return self._accept(iterate, origin, length, trial)
+                return self._move(line.iterate, line.direction, length, trial)
             length /= 2
-        return self._reduce_error(iterate, direction, longest)
+        return self._reduce_error(line)
 
-    def _reference(self, iterate: PrimalDual, direction: Direction) -> Reference:
-        point, gradient, bounds = iterate.point, iterate.objective_gradient, self._bounds
-        value, slope = self.value(point, iterate.gaps), dot(gradient, direction.z)
-        if bounds.count:
-            slope += self._barrier * dot(bounds.damping - 1 / iterate.gaps, direction.gaps)
-        # Terms of the objective may have cancelled, and their rounding remains.
-        terms = abs(value) + absolute_sum(gradient * point.z)
-        return Reference(point.violation, value, slope, 10 * EPSILON * terms)
-
-    def _longest(self, iterate: PrimalDual, direction: Direction) -> float:
-        return longest_step(iterate.gaps, direction.gaps, self._fraction)
-
-    def _is_tiny(self, iterate: PrimalDual, direction: Direction) -> bool:
-        point = iterate.point
-        return (
-            point.violation < TINY_STEP_VIOLATION * point.residuals.size
-            and largest(direction.z) < TINY_STEP * (1 + largest(point.z))
-            and bool((np.abs(direction.z) <= TINY_STEP * (EPSILON**0.5 + np.abs(point.z))).all())
+    def _line(self, iterate: PrimalDual, direction: Direction) -> Line:
+        point, value = iterate.point, self.value(iterate.point)
+        slope, barrier_slope, terms, relative_step = slopes_along(
+            iterate.objective_gradient,
+            point.z,
+            direction.z,
+            LEAST_SIZE,
+            point.gaps,
+            direction.gaps,
+            self._bounds.damping,
         )
+        # Terms of the objective may have cancelled, and their rounding remains.
+        rounding = 10 * EPSILON * (abs(value) + terms)
+        origin = Reference(point.violation, value, slope + self._barrier * barrier_slope, rounding)
+        is_near = point.violation < TINY_STEP_VIOLATION * self._problem.count
+        longest = longest_step(direction.gap_fall, self._fraction)
+        return Line(iterate, direction, origin, longest, is_near and relative_step <= TINY_STEP)
 
-    def _trial(self, iterate: PrimalDual, direction: Direction, length: float) -> Trial:
-        z, gaps = self._bounds.moved(iterate, direction, length)
-        point = self._program.evaluate(z)
-        return Trial(point, gaps, self.value(point, gaps), direction, length)
+    def _trial(self, iterate: PrimalDual, direction: Direction, length: float) -> Primal:
+        self._trials += 1
+        z, gaps = self._bounds.moved(iterate.point, direction, length)
+        return self._problem.at(z, gaps, self._problem.form.evaluate(z))
 
-    def _accepts(self, origin: Reference, length: float, trial: Trial) -> bool:
-        point = trial.point
-        is_accepted = self.filter.accepts(origin, length, point.violation, trial.value)
-        return is_accepted and point.sample.is_usable()
-
-    def _corrected(self, iterate: PrimalDual, origin: Reference, first: Trial) -> Trial | None:
-        """Steps A-5.5 to A-5.9."""
-        if not first.point.violation >= origin.violation or not first.point.violation:
-            return None
-        residuals, trial, earlier = iterate.point.residuals, first, math.inf
-        for _ in range(MAX_CORRECTIONS):
-            if not trial.point.violation < CORRECTION_GAIN * earlier:
-                break
-            earlier = trial.point.violation
-            residuals = trial.length * residuals + trial.point.residuals
-            direction = self._newton.direction(self._barrier, self._barrier, residuals)
-            if direction is None:
-                break
-            trial = self._trial(iterate, direction, self._longest(iterate, direction))
-            if self._accepts(origin, first.length, trial):
-                return trial
-        return None
-
-    def _accept(self, iterate: PrimalDual, origin: Reference, length: float, trial: Trial) -> Step:
-        """Steps A-6 and A-7."""
-        filter = self.filter
-        if not (origin.switches(length) and origin.meets_armijo(length, trial.value)):
+    def _accepts(self, line: Line, length: float, trial: Primal) -> bool:
+        """Steps A-5.3 and A-5.4, and if they pass, step A-7."""
+        filter, origin, value = self.filter, line.origin, self.value(trial)
+        is_accepted = filter.accepts(origin, length, trial.violation, value)
+        if not (is_accepted and trial.evaluation.is_usable()):
+            return False
+        if not (origin.meets_armijo(length, value) and origin.switches(length)):
             filter.add(origin.violation, origin.value)
         self._blocked = self._blocked + 1 if filter.has_blocked else 0
         if self._blocked >= BLOCKED_STEPS and self._resets < MAX_RESETS:
-            filter.clear()
-            self._blocked, self._resets = 0, self._resets + 1
+            filter.entries, self._blocked, self._resets = [], 0, self._resets + 1
         self._watchdog, self._error_steps = None, 0
-        return self._move(iterate, trial)
+        return True
 
-    def _move(self, iterate: PrimalDual, trial: Trial, dual_length: float | None = None) -> Step:
-        """Equations (14) and (16)."""
-        direction, duals, gaps = trial.direction, iterate.duals, trial.gaps
-        if dual_length is None:
-            dual_length = longest_step(duals, direction.duals, self._fraction)
-        if duals.size:
-            central = self._barrier / trial.gaps
-            duals = np.maximum(duals + dual_length * direction.duals, central / DUAL_RANGE)
-            duals = np.minimum(duals, DUAL_RANGE * central)
-            if (gaps := self._bounds.relaxed(gaps, duals)) is not trial.gaps:
-                self.filter.clear()  # φ has changed
-        # With a free μ, multipliers that lag behind the duals would spoil the next probe.
-        length = max(trial.length, dual_length) if self._is_free else trial.length
-        multipliers = iterate.multipliers + length * direction.multipliers
-        reached = PrimalDual(
-            self._program, self._bounds, trial.point, gaps, multipliers, duals, self._barrier
+    def _corrected(self, line: Line, trial: Primal) -> Step | None:
+        """Steps A-5.5 to A-5.9."""
+        if not trial.violation >= line.origin.violation or not trial.violation:
+            return None
+        iterate, length = line.iterate, line.longest
+        residuals, earlier = iterate.point.residuals, math.inf
+        for _ in range(MAX_CORRECTIONS):
+            if not trial.violation < KAPPA_SOC * earlier:
+                break
+            earlier, residuals = trial.violation, length * residuals + trial.residuals
+            if (direction := self._newton.direction(self._barrier, residuals=residuals)) is None:
+                break
+            length = longest_step(direction.gap_fall, self._fraction)
+            trial = self._trial(iterate, direction, length)
+            if self._accepts(line, line.longest, trial):
+                return self._move(iterate, direction, length, trial)
+        return None
+
+    def _move(
+        self,
+        iterate: PrimalDual,
+        direction: Direction,
+        length: float,
+        trial: Primal,
+        dual_length: float = 0.0,
+    ) -> Step:
+        """Step A-6: equations (14) and (16)."""
+        dual_length = dual_length or longest_step(direction.dual_fall, self._fraction)
+        duals = dual_step(
+            iterate.duals, direction.duals, dual_length, trial.gaps, self._barrier, KAPPA_SIGMA
         )
-        return Step(reached, trial.length, dual_length)
+        if self._bounds.relax(trial, duals):
+            self.filter.entries = []  # φ has changed
+        # With a free μ, multipliers that lag behind the duals would spoil its next choice.
+        share = dual_length if self._is_free and dual_length > length else length
+        multipliers = iterate.multipliers + share * direction.multipliers
+        reached = PrimalDual(self._problem, trial, multipliers, duals, self._barrier)
+        return Step(reached, length, dual_length, self._trials)
 
-    def _reduce_error(
-        self, iterate: PrimalDual, direction: Direction, longest: float
-    ) -> Step | None:
+    def _reduce_error(self, line: Line) -> Step | None:
         """Before restoration, a step that lowers the primal-dual error is enough (section 3.3)."""
         if self._error_steps >= MAX_ERROR_STEPS:
             return None
-        length = min(longest, longest_step(iterate.duals, direction.duals, self._fraction))
-        trial = self._trial(iterate, direction, length)
-        if not trial.point.sample.is_usable():
+        length = min(line.longest, longest_step(line.direction.dual_fall, self._fraction))
+        trial = self._trial(line.iterate, line.direction, length)
+        if not trial.evaluation.is_usable():
             return None
-        step = self._move(iterate, trial, length)
-        if not self._error(step.iterate) <= ERROR_REDUCTION * self._error(iterate):
+        step = self._move(line.iterate, line.direction, length, trial, length)
+        if not self._error(step.iterate) <= ERROR_REDUCTION * self._error(line.iterate):
             return None
         self._error_steps += 1
         return step
 
     def _error(self, iterate: PrimalDual) -> float:
-        spread = float(np.abs(iterate.products - self._barrier).sum())
-        return absolute_sum(iterate.dual_residuals) + iterate.point.violation + spread
+        bounds, point = self._bounds, iterate.point
+        pulls = sum_by(bounds.owners, bounds.signs * iterate.duals, point.z.size)
+        spread = absolute_sum(point.gaps * iterate.duals - self._barrier)
+        return absolute_sum(iterate.gradient - pulls) + point.violation + spread

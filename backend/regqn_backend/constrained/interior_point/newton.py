@@ -1,12 +1,7 @@
 """Newton's equations for the barrier problem (section 2.2), with the inertia correction (3.1)."""
 
-from collections.abc import Callable
-
-import numpy as np
-
-from regqn_backend.constrained.interior_point.iterate import Bounds, Direction, PrimalDual, Program
-from regqn_backend.constrained.standard_form.kkt import KktSystem
-from regqn_backend.linear.sparse import sum_by
+from regqn_backend.constrained.interior_point.problem import BarrierProblem, Direction, PrimalDual
+from regqn_backend.kernels.barrier import condensed_diagonal, newton_direction, newton_right_side
 from regqn_backend.linear.vectors import all_finite
 from regqn_backend.problem import Vector
 
@@ -21,8 +16,9 @@ STALE = 1e5  # beyond this multiple of the last δ_w, that says nothing about th
 class NewtonSystem:
     """`primal` and `dual` are the regularizations δ_w and δ_c of the latest factors."""
 
-    def __init__(self, program: Program, bounds: Bounds, system: KktSystem) -> None:
-        self._program, self._bounds, self._system = program, bounds, system
+    def __init__(self, problem: BarrierProblem) -> None:
+        self._problem, self._system = problem, problem.form.system
+        self.is_exact = False  # the Hessian in them is measured or given
         self.primal = self.dual = 0.0
         self._last_primal = 0.0
         self._singular_iterations = 0
@@ -30,17 +26,12 @@ class NewtonSystem:
     @property
     def shows_convexity(self) -> bool:
         """Whether the true Hessian, with Σ, has been positive definite along the constraints."""
-        return not self.primal and self._system.hessian.upper is not None
+        return not self.primal and self.is_exact
 
     def factor(self, iterate: PrimalDual, barrier: float) -> bool:
-        """False if no regularization gives the right inertia."""
-        program, point = self._program, iterate.point
-        self._system.load(point.sample, program.hessian(point, iterate.multipliers))
-        self._iterate = iterate
-        self._ratios = iterate.duals / iterate.gaps
-        self._sigma = self._bounds.gather(self._ratios)
-        if (curvature := program.added_curvature(barrier)) is not None:
-            self._sigma += curvature
+        """The loaded matrix. False if no regularization gives the right inertia."""
+        self._iterate, self.is_exact = iterate, self._system.is_exact
+        self._curvature = self._problem.added_curvature(barrier)
         self._needed_dual = DUAL * min(barrier, 1.0) ** DUAL_EXPONENT
         self._singular_iterations = self._singular_iterations + 1 if self.dual else 0
         self.primal = 0.0
@@ -50,7 +41,7 @@ class NewtonSystem:
 
     def _correct_inertia(self) -> bool:
         """Algorithm IC, from the present factors on."""
-        solver, count = self._system.solver, self._program.count
+        solver, count = self._system.solver, self._problem.count
         while (negatives := solver.negatives()) != count:
             # Too few negative eigenvalues are rounding's doing, in a matrix that is singular.
             is_singular = negatives is None or negatives < count
@@ -76,22 +67,45 @@ class NewtonSystem:
         return self.primal <= MOST_PRIMAL
 
     def _refactor(self) -> None:
-        program, size = self._program, self._program.size
-        diagonal = self._sigma
+        problem, point, added = self._problem, self._iterate.point, self._curvature
         if self.primal:
-            diagonal = diagonal + self.primal * program.metric(self._iterate.point.z)
-        self._slack_inverses = 1 / diagonal[size:]
-        lower_right = -self.dual - sum_by(
-            program.slack_constraints, self._slack_inverses, program.count
+            added = added + self.primal * problem.metric(point.z)
+        diagonal, self._slack_inverses = condensed_diagonal(
+            added,
+            self.dual,
+            problem.bounds.owners,
+            point.gaps,
+            self._iterate.duals,
+            problem.slack_constraints,
+            problem.count,
         )
-        self._system.factor(np.concatenate([diagonal[:size], lower_right]))
+        self._system.factor(diagonal)
 
-    def _solve_with_care(self, build: Callable[[], Vector]) -> Vector:
-        """After a failed residual test: better pivots, and then regularization (section 3.10)."""
-        solver = self._system.solver
-        solution = solver.solve(build())
-        may_regularize = True
-        while not solver.is_reliable:
+    def direction(
+        self,
+        barrier: float,
+        corrections: Vector | None = None,
+        residuals: Vector | None = None,
+        is_rough: bool = False,
+    ) -> Direction | None:
+        """Toward gaps × duals = `barrier` − `corrections`.
+
+        `residuals` replace c(z) in a second-order correction. A rough direction is not refined.
+        After a failed residual test come better pivots, and then regularization (section 3.10).
+        """
+        problem, bounds, iterate = self._problem, self._problem.bounds, self._iterate
+        corrections = bounds.zeros if corrections is None else corrections
+        residuals = iterate.point.residuals if residuals is None else residuals
+        targets = barrier, corrections, bounds.owners, bounds.signs, iterate.point.gaps
+        solver, may_regularize = self._system.solver, True
+        while True:
+            slacks = problem.slack_constraints, problem.slack_signs, self._slack_inverses
+            right, slack_right = newton_right_side(
+                iterate.gradient, residuals, *targets, bounds.damping, *slacks
+            )
+            solution = solver.solve_roughly(right) if is_rough else solver.solve(right)
+            if is_rough or solver.is_reliable:
+                break
             if not solver.increase_quality():
                 if not may_regularize:
                     break
@@ -101,44 +115,9 @@ class NewtonSystem:
                 self.dual = self._needed_dual
                 self._refactor()
             if not self._correct_inertia():
-                return np.full_like(solution, np.nan)
-            solution = solver.solve(build())
-        return solution
-
-    def direction(
-        self,
-        targets: Vector | float,
-        damping: float,
-        residuals: Vector | None = None,
-        is_rough: bool = False,
-    ) -> Direction | None:
-        """Toward gaps × duals = `targets`, with the damping of barrier parameter `damping`.
-
-        `residuals` replace c(z) in a second-order correction. A rough direction is not refined.
-        """
-        program, bounds, iterate = self._program, self._bounds, self._iterate
-        size, rows, signs = program.size, program.slack_constraints, program.slack_signs
-        centred = targets / iterate.gaps
-        downhill = -iterate.gradient
-        if bounds.count:
-            downhill += bounds.gather(bounds.signs * (centred - damping * bounds.damping))
-        wanted = -(iterate.point.residuals if residuals is None else residuals)
-
-        def right_side() -> Vector:
-            if not rows.size:
-                return np.concatenate([downhill, wanted])
-            eliminated = sum_by(rows, signs * downhill[size:] * self._slack_inverses, wanted.size)
-            return np.concatenate([downhill[:size], wanted - eliminated])
-
-        if is_rough:
-            solution = self._system.solver.solve_roughly(right_side())
-        else:
-            solution = self._solve_with_care(right_side)
+                return None
         if not all_finite(solution):
             return None
-        z, multipliers = solution[:size], solution[size:]
-        if rows.size:
-            slacks = (downhill[size:] - signs * multipliers.take(rows)) * self._slack_inverses
-            z = np.concatenate([z, slacks])
-        gaps = bounds.signs * z.take(bounds.owners)
-        return Direction(z, multipliers, gaps, centred - iterate.duals - self._ratios * gaps)
+        return Direction(
+            *newton_direction(solution, problem.size, slack_right, *targets, iterate.duals, *slacks)
+        )

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from regqn_backend.constrained.interior_point.iterate import Bounds, PrimalDual
-from regqn_backend.constrained.standard_form.form import ScaledPoint, StandardForm
-from regqn_backend.constrained.standard_form.kkt import KktSystem
-from regqn_backend.constrained.standard_form.model import Sample
+from regqn_backend.constrained.interior_point.problem import BarrierProblem, Primal, PrimalDual
+from regqn_backend.constrained.standard_form.model import Evaluation
+from regqn_backend.kernels.barrier import pushed_inside
+from regqn_backend.kernels.sparse import sum_by
 from regqn_backend.linear.vectors import largest
 from regqn_backend.problem import Vector
 
@@ -13,55 +13,44 @@ LARGEST_ESTIMATE = 1e3  # λ_max: a larger estimate comes from nearly dependent 
 RETREATS = (1.0, 1e-3, 1e-6)  # shares of the push, for a model that is not finite further in
 
 
-def cold_start(system: KktSystem, bounds: Bounds, point: ScaledPoint, barrier: float) -> PrimalDual:
+def cold_start(problem: BarrierProblem, point: Primal, barrier: float) -> PrimalDual:
     """Every dual is 1, and the multipliers are the least-squares estimates of equation (36)."""
-    form, duals = system.form, np.ones(bounds.count)
-    size, multipliers = form.size, np.zeros(form.count)
-    downhill = bounds.gather(bounds.signs) - form.objective_gradient(point, barrier)
-    if downhill.any():
-        diagonal, right = np.zeros((2, size + form.count))
-        diagonal[form.places], right[form.places] = (
-            np.append(np.ones(size), form.slack_signs),
-            downhill,
-        )
-        system.load(point.sample, None)
+    form, bounds = problem.form, problem.bounds
+    multipliers, system, places = np.zeros(form.count), form.system, form.layout.places
+    downhill = sum_by(bounds.owners, bounds.signs, places.size)
+    downhill -= problem.objective_gradient(point, barrier)
+    if largest(downhill):
+        diagonal, right = np.zeros((2, form.size + form.count))
+        diagonal[places], right[places] = -1.0, downhill
+        diagonal[: form.size] = 1.0
+        system.load(point.evaluation)
         system.factor(diagonal)
-        estimates = system.solver.solve(right)[size:]
+        estimates = system.solver.solve(right)[form.size :]
         if system.solver.is_reliable and largest(estimates) <= LARGEST_ESTIMATE:
             multipliers = estimates
-    gaps = bounds.gaps(point.z)
-    return PrimalDual(form, bounds, point, gaps, multipliers, duals, barrier)
+    return PrimalDual(problem, point, multipliers, np.ones(bounds.count), barrier)
 
 
 def warm_start(
-    form: StandardForm, bounds: Bounds, point: ScaledPoint, multipliers: Vector, barrier: float
+    problem: BarrierProblem, point: Primal, multipliers: Vector, barrier: float
 ) -> PrimalDual:
     """Each dual takes up the gradient that these scaled multipliers leave, or else is central."""
-    gaps = bounds.gaps(point.z)
-    gradient = (
-        form.objective_gradient(point, barrier) + form.transpose_product(point, multipliers)[0]
-    )
-    duals = np.maximum(bounds.signs * gradient.take(bounds.owners), np.minimum(barrier / gaps, 1.0))
-    return PrimalDual(form, bounds, point, gaps, multipliers, duals, barrier)
+    bounds, central = problem.bounds, np.minimum(barrier / point.gaps, 1.0)
+    gradient = PrimalDual(problem, point, multipliers, central, barrier).gradient
+    duals = np.maximum(bounds.signs * gradient[bounds.owners], central)
+    return PrimalDual(problem, point, multipliers, duals, barrier)
 
 
-def inside(form: StandardForm, sample: Sample, push: float, fraction: float) -> ScaledPoint:
-    """The sample moved off its bounds, with slacks to match. `push` is κ₁, and `fraction` κ₂."""
-    size, z = form.size, form.stacked(sample).take(form.places)
+def inside(problem: BarrierProblem, start: Evaluation, push: float, fraction: float) -> Primal:
+    """The start moved off its bounds, with slacks to match. `push` is κ₁, and `fraction` κ₂."""
+    form, size, places = problem.form, problem.size, problem.form.layout.places
+    z = form.stacked(start.x, start.values)[places]
     for share in RETREATS:
-        moved = _pushed(form, z, share * push, share * fraction)
-        if (moved[:size] == z[:size]).all():
+        moved = pushed_inside(z, problem.lower, problem.upper, share * push, share * fraction)
+        if not largest(moved[:size] - z[:size]):
             break
-        if (inner := form.model.evaluate(form.user_x(moved))).is_usable():
-            sample, z = inner, form.stacked(inner).take(form.places)
+        if (inner := form.evaluate(moved)).is_usable():
+            start, z = inner, form.stacked(inner.x, inner.values)[places]
             break
-    z[size:] = _pushed(form, z, push, fraction)[size:]
-    return form.at(z, sample)
-
-
-def _pushed(form: StandardForm, z: Vector, push: float, fraction: float) -> Vector:
-    lower, upper = form.lower, form.upper
-    room = fraction * (upper - lower)
-    # An infinite bound gives NaN, which fmax and fmin pass over.
-    z = np.fmax(z, lower + np.minimum(push * np.maximum(1.0, np.abs(lower)), room))
-    return np.fmin(z, upper - np.minimum(push * np.maximum(1.0, np.abs(upper)), room))
+    z[size:] = pushed_inside(z, problem.lower, problem.upper, push, fraction)[size:]
+    return problem.at(z, problem.bounds.gaps(z), start)

@@ -1,8 +1,10 @@
 """Where the Lagrangian's Hessian comes from: the user, a measurement, or curvature pairs."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from regqn_backend.constrained.standard_form.model import Model, Sample
+from regqn_backend.constrained.standard_form.model import Evaluation, Model
 from regqn_backend.constrained.standard_form.sizes import Scales
 from regqn_backend.curvature.damped import DampedBfgs
 from regqn_backend.curvature.hessian import Hessian
@@ -10,7 +12,6 @@ from regqn_backend.curvature.known import KnownHessian
 from regqn_backend.curvature.measured import HessianMeter, difference_moves
 from regqn_backend.linear.sparse import Sparse
 from regqn_backend.linear.vectors import dot, largest
-from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Matrix, SecondOrder, Vector
 from regqn_backend.warm_start import WarmStart
 
@@ -23,6 +24,7 @@ FREE_OPERATIONS = (
     1e6  # gradient evaluations that take no longer than the Python of those iterations
 )
 NEAR = 1.0  # in sizes: the order of magnitude of a Hessian holds about this far
+SAME_INERTIA = 1e-3  # in sizes
 QUADRATIC_PATIENCE = 10  # times the usual colours, for a Hessian that is measured once
 SECANT, ROUNDING = 1e-6, 1e-14  # relative errors that a constant Hessian may show
 FIRST_PROBE = 1e-4  # in sizes; long enough to show in a gradient from differences
@@ -33,8 +35,8 @@ FIRST_REVIEW = 40  # iterations with pairs, after which twice the colours are wo
 class Hessians:
     """Of `weight` f + yᵀg along one run. Costs are counted, never timed, so runs repeat exactly."""
 
-    def __init__(self, model: Model, options: Options, scales: Scales, weight: float = 1.0) -> None:
-        self._model = model
+    def __init__(self, model: Model, scales: Scales, weight: float = 1.0) -> None:
+        self._model, options = model, model.options
         self.scales = scales
         self.weight = weight
         size, self._memory = len(model.box.lower), options.memory
@@ -50,11 +52,11 @@ class Hessians:
         if "memory" not in options.given:
             self._memory = SMALL_MODEL_MEMORY if size <= SMALL_MODEL else MEMORY
         self._pairs: DampedBfgs | None = None
-        self._modelled: tuple[Sample, Hessian] | None = None  # the latest from pairs
+        self._modelled: tuple[Evaluation, Hessian] | None = None  # the latest from pairs
         self._steps_with_pairs, self._next_review = 0, 0
         self._meter: HessianMeter | None = None
         self.latest: Hessian | None = None
-        self._previous: Sample | None = None
+        self._previous: Evaluation | None = None
         self._is_quadratic, self._may_be_quadratic = False, True
         self._measured_at: tuple[Vector, Vector] | None = None  # its x and multipliers
 
@@ -62,41 +64,36 @@ class Hessians:
     def can_measure(self) -> bool:
         return self._known.has_matrix or self._review() is not None
 
-    @property
-    def is_measured(self) -> bool:
-        """Whether the latest is the true Hessian, and no model from pairs."""
-        return self._known.has_matrix or self._meter is not None
-
-    def without_objective(self, options: Options, scales: Scales) -> "Hessians":
-        """Those of yᵀg, from the same source and with pairs of their own."""
-        other = Hessians(self._model, options, scales, weight=0.0)
+    def without_objective(self, factor: float) -> "Hessians":
+        """Those of yᵀg, which is to be multiplied by this factor. They have pairs of their own."""
+        other = Hessians(self._model, replace(self.scales, objective=1 / factor), weight=0.0)
         other._known, other._meter, other._next_review = self._known, self._meter, self._next_review
         return other
 
-    def at(self, sample: Sample, multipliers: Vector) -> Hessian:
-        if not self._is_quadratic_up_to(sample) or not (self.latest and self.latest.upper):
-            upper = self._measure(sample, multipliers)
+    def at(self, evaluation: Evaluation, multipliers: Vector) -> Hessian:
+        if not self._is_quadratic_up_to(evaluation) or not (self.latest and self.latest.upper):
+            upper = self._measure(evaluation, multipliers)
         else:
             upper = self.latest.upper
-        self.latest = Hessian(upper) if upper else self._from_pairs(sample, multipliers)
-        self._measured_at = (sample.x, multipliers) if upper else None
+        self.latest = Hessian(upper) if upper else self._from_pairs(evaluation, multipliers)
+        self._measured_at = (evaluation.x, multipliers) if upper else None
         return self.latest
 
-    def _is_quadratic_up_to(self, sample: Sample) -> bool:
+    def _is_quadratic_up_to(self, evaluation: Evaluation) -> bool:
         """Whether the step here has shown linear constraints and a constant Hessian.
 
         Then one measurement serves the whole run, and so may take many more colours.
         """
-        origin, self._previous = self._previous, sample
+        origin, self._previous = self._previous, evaluation
         if origin is None or not self._may_be_quadratic or self._known.has_matrix:
             return False
-        step, first, last = sample.x - origin.x, origin.objective, sample.objective
+        step, first, last = evaluation.x - origin.x, origin.objective, evaluation.objective
         if not step.any():
             return self._is_quadratic
-        is_quadratic = np.array_equal(sample.jacobian.values, origin.jacobian.values)
+        is_quadratic = np.array_equal(evaluation.jacobian.values, origin.jacobian.values)
         if is_quadratic and self.latest is not None and self.latest.upper is not None:
             change = self.weight * (last.gradient - first.gradient)
-            noise = ROUNDING * (np.abs(last.gradient) + self.latest.terms(np.abs(sample.x)))
+            noise = ROUNDING * (np.abs(last.gradient) + self.latest.terms(np.abs(evaluation.x)))
             allowed = SECANT * self.latest.terms(np.abs(step)) + noise
             is_quadratic = bool((np.abs(change - self.latest.times(step)) <= allowed).all())
         elif is_quadratic:  # the trapezoidal rule is exact for a quadratic
@@ -115,6 +112,13 @@ class Hessians:
         origin, multipliers = self._measured_at
         return (self.latest, multipliers) if largest((x - origin) / sizes) <= NEAR else None
 
+    def holds_at(self, evaluation: Evaluation) -> bool:
+        """Whether the latest is the Hessian here too, as far as its inertia is concerned."""
+        if self._measured_at is None:
+            return False
+        move = (evaluation.x - self._measured_at[0]) / self.scales.sizes(evaluation.x)
+        return largest(move) <= SAME_INERTIA or self._is_quadratic_up_to(evaluation)
+
     def zero(self) -> Hessian:
         """On the pattern that the next will have, so that both share an analysis."""
         if (meter := self._review()) is None:
@@ -125,14 +129,14 @@ class Hessians:
         """For factors that only its entries make too large."""
         self._known.told, self._meter = SecondOrder(), None
 
-    def _measure(self, sample: Sample, multipliers: Vector) -> Sparse | None:
+    def _measure(self, evaluation: Evaluation, multipliers: Vector) -> Sparse | None:
         if self._known.has_matrix:
-            return self._known.matrix(sample.x, self.weight, self._model.padded(multipliers))
+            return self._known.matrix(evaluation.x, self.weight, self._model.padded(multipliers))
         if (meter := self._review()) is None:
             return None
-        moves = difference_moves(sample.x, self.scales.sizes(sample.x), self._model.box)
+        moves = difference_moves(evaluation.x, self.scales.sizes(evaluation.x), self._model.box)
         return meter.measure(
-            lambda points: self._gradients(sample, points, multipliers), sample.x, moves
+            lambda points: self._gradients(evaluation, points, multipliers), evaluation.x, moves
         )
 
     def _review(self) -> HessianMeter | None:
@@ -148,45 +152,49 @@ class Hessians:
         colours = patience * max(FEW_COLOURS, int(FREE_OPERATIONS / cost) if cost else 0)
         return self._known.meter(colours)
 
-    def _gradients(self, sample: Sample, points: Matrix, multipliers: Vector) -> Matrix:
+    def _gradients(self, evaluation: Evaluation, points: Matrix, multipliers: Vector) -> Matrix:
         """Those of the Lagrangian, but for a constant."""
         model, weight = self._model, self.weight
         if (batch := self._known.gradients(points, weight, model.padded(multipliers))) is not None:
             return batch
-        samples = [sample, *(model.evaluate(x.copy()) for x in points[1:])]
-        return np.array([each.lagrangian_gradient(multipliers, bool(weight)) for each in samples])
+        evaluations = [evaluation, *(model.evaluate(x.copy()) for x in points[1:])]
+        return np.array(
+            [each.lagrangian_gradient(multipliers, bool(weight)) for each in evaluations]
+        )
 
-    def _from_pairs(self, sample: Sample, multipliers: Vector) -> Hessian:
-        pairs, sizes = self._store(), self.scales.sizes(sample.x)
+    def _from_pairs(self, evaluation: Evaluation, multipliers: Vector) -> Hessian:
+        pairs, sizes = self._store(), self.scales.sizes(evaluation.x)
         guess = self.scales.objective / sizes**2
         self._steps_with_pairs += 1
         if self._modelled is None:
             if not pairs.gamma:
-                self._probe(sample, multipliers, sizes, guess)
-        elif (step := sample.x - self._modelled[0].x).any():
-            change = self._change(self._modelled[0], sample, multipliers)
+                self._probe(evaluation, multipliers, sizes, guess)
+        elif (step := evaluation.x - self._modelled[0].x).any():
+            change = self._change(self._modelled[0], evaluation, multipliers)
             box = self._model.box
             # A variable that stays on its bound says nothing about the curvature along the face.
-            change[(step == 0) & ((sample.x == box.lower) | (sample.x == box.upper))] = 0
+            change[(step == 0) & ((evaluation.x == box.lower) | (evaluation.x == box.upper))] = 0
             pairs.learn(step, change, self._modelled[1], sizes)
-        self._modelled = sample, pairs.hessian(guess)
+        self._modelled = evaluation, pairs.hessian(guess)
         return self._modelled[1]
 
-    def _change(self, origin: Sample, end: Sample, multipliers: Vector) -> Vector:
+    def _change(self, origin: Evaluation, end: Evaluation, multipliers: Vector) -> Vector:
         """Both gradients are at the same multipliers, so the pair holds curvature alone."""
         arguments = multipliers, bool(self.weight)
         return end.lagrangian_gradient(*arguments) - origin.lagrangian_gradient(*arguments)
 
-    def _probe(self, sample: Sample, multipliers: Vector, sizes: Vector, guess: Vector) -> None:
+    def _probe(
+        self, evaluation: Evaluation, multipliers: Vector, sizes: Vector, guess: Vector
+    ) -> None:
         """A first pair, if the guess is so flat that the first step would leave its basin."""
         model = self._model
-        downhill = -sample.lagrangian_gradient(multipliers, bool(self.weight)) * sizes
+        downhill = -evaluation.lagrangian_gradient(multipliers, bool(self.weight)) * sizes
         if not downhill.any():
             return
-        x = model.box.project(sample.x + FIRST_PROBE / largest(downhill) * downhill * sizes)
-        step = x - sample.x
+        x = model.box.project(evaluation.x + FIRST_PROBE / largest(downhill) * downhill * sizes)
+        step = x - evaluation.x
         if step.any() and (probe := model.evaluate(x)).is_usable():
-            change = self._change(sample, probe, multipliers)
+            change = self._change(evaluation, probe, multipliers)
             if dot(step, change) > TOO_FLAT * dot(step, guess * step):
                 self._store().learn(step, change, Hessian(None, guess), sizes)
 

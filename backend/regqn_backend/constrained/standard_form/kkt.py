@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regqn_backend.constrained.standard_form.form import StandardForm
-from regqn_backend.constrained.standard_form.model import Sample
-from regqn_backend.curvature.hessian import Hessian
+from regqn_backend.constrained.standard_form.hessians import Hessians
+from regqn_backend.constrained.standard_form.model import Evaluation, Model
+from regqn_backend.kernels.barrier import scaled_entries
 from regqn_backend.linear.indefinite import IndefiniteSolver
 from regqn_backend.linear.sparse import Pattern
 from regqn_backend.linear.symmetric import Factors, LowRank, analyse
 from regqn_backend.problem import Indices, Mask, Vector
 
-HUGE = np.float64(1e40)  # on the diagonal, it holds an unknown at 0
+HUGE = 1e40  # on the diagonal, it holds an unknown at 0
 
 
 class TooLarge(Exception):
@@ -28,70 +28,88 @@ class TooLarge(Exception):
 
 class Analysis(NamedTuple):
     factors: Factors
-    kept: Indices | None  # of the Hessian's and Jacobian's entries, if variables are fixed
+    kept: Indices  # of the Hessian's and Jacobian's entries: those of no fixed variable
     curved: int  # how many of the kept ones are the Hessian's
 
 
 class KktSystem:
     solver: IndefiniteSolver  # from the first `load` on
 
-    def __init__(self, form: StandardForm) -> None:
-        self.form = form
+    def __init__(
+        self,
+        model: Model,
+        hessians: Hessians,
+        variable_units: Vector,
+        constraint_scales: Vector,
+        objective_scale: float,
+    ) -> None:
+        self._model, self._hessians = model, hessians
+        self._scales = np.concatenate([variable_units, constraint_scales])
+        self._objective_scale = objective_scale
         self._patterns: tuple[Pattern | None, Pattern | None] = None, None
 
     def close(self) -> None:
         if self._patterns[1] is not None:
             self.solver.close()
 
-    def load(self, sample: Sample, hessian: Hessian | None) -> None:
-        """`hessian` is in the user's units. None stands for 0."""
-        form, jacobian = self.form, sample.jacobian
-        self.hessian = hessian = hessian or form.hessians.zero()
-        upper = hessian.upper
+    def load(
+        self,
+        evaluation: Evaluation,
+        multipliers: Vector | None = None,
+        hessians: Hessians | None = None,
+    ) -> None:
+        """H is the Lagrangian's Hessian, at multipliers in the user's units. With none it is 0."""
+        source, jacobian = hessians or self._hessians, evaluation.jacobian
+        self.hessian = source.zero() if multipliers is None else source.at(evaluation, multipliers)
+        upper, diagonal, low_rank = self.hessian
+        self.is_exact = upper is not None  # and no model from curvature pairs
         patterns = upper.pattern if upper else None, jacobian.pattern
-        if patterns != self._patterns:
-            self._prepare(*patterns)
+        if patterns != self._patterns and not self._prepare(*patterns):
+            if upper is None:
+                raise TooLarge
+            # The Hessian's entries may be all that makes the factors so large.
+            self._hessians.stop_measuring()
+            source.stop_measuring()
+            return self.load(evaluation, multipliers, hessians)
         entries = np.concatenate([upper.values, jacobian.values]) if upper else jacobian.values
-        if self._kept is not None:
-            entries = entries.take(self._kept)
         self._diagonal: Vector | None = None
-        low_rank = hessian.low_rank
-        if isinstance(hessian.diagonal, np.ndarray):
-            scales = form.variable_scales * form.objective_scale**0.5
-            self._diagonal = np.zeros(form.size + form.count)
-            self._diagonal[: form.size] = hessian.diagonal.take(form.free) * scales**2
+        if type(diagonal) is np.ndarray:
+            free = self._model.layout.free
+            scales = self._scales[: free.size] * self._objective_scale**0.5
+            self._diagonal = scaled_entries(diagonal, free, scales**2, self._scales.size)
             if low_rank is not None:
-                low_rank = LowRank(low_rank.vectors.take(form.free, 1) * scales, low_rank.signs)
-        self.solver.load(entries * self._entry_scales, low_rank)
+                low_rank = LowRank(low_rank.vectors.take(free, 1) * scales, low_rank.signs)
+        entries = scaled_entries(entries, self._kept, self._entry_scales, self._kept.size)
+        return self.solver.load(entries, low_rank)
 
     def factor(self, diagonal: Vector) -> None:
-        self.form.model.evaluator.check_time()
+        self._model.evaluator.check_time()
         self.solver.factor(diagonal if self._diagonal is None else diagonal + self._diagonal)
 
     def has_right_inertia(self) -> bool:
         """Whether H plus its diagonal is positive definite along the constraints."""
-        return self.solver.negatives() == self.form.count
+        return self.solver.negatives() == self._model.layout.count
 
     def times(self, vector: Vector) -> Vector:
         """With [[H, Jᵀ], [J, 0]]."""
         image = self.solver.times(vector)
         return image if self._diagonal is None else image + self._diagonal * vector
 
-    def _prepare(self, upper: Pattern | None, jacobian: Pattern) -> None:
-        form, model = self.form, self.form.model
-        analysis = model.reuse.get(
+    def _prepare(self, upper: Pattern | None, jacobian: Pattern) -> bool:
+        layout = self._model.layout
+        analysis = self._model.reuse.get(
             "measured factors" if upper else "factors",
-            (upper, jacobian, model.fixed.tobytes()),
-            lambda: _analyse(upper, jacobian, model.fixed),
+            (upper, jacobian, layout.fixed.tobytes()),
+            lambda: _analyse(upper, jacobian, layout.fixed),
         )
         if analysis is None:
-            raise TooLarge
+            return False
         self.close()
         factors, self._kept, curved = analysis
-        scales = np.concatenate([form.variable_scales, form.constraint_scales])
-        self._entry_scales = scales.take(factors.rows) * scales.take(factors.columns)
-        self._entry_scales[:curved] *= form.objective_scale
-        self.solver, self._patterns = IndefiniteSolver(factors, form.size), (upper, jacobian)
+        self._entry_scales = self._scales[factors.rows] * self._scales[factors.columns]
+        self._entry_scales[:curved] *= self._objective_scale
+        self.solver, self._patterns = IndefiniteSolver(factors, layout.size), (upper, jacobian)
+        return True
 
 
 def _analyse(upper: Pattern | None, jacobian: Pattern, fixed: Mask) -> Analysis | None:
@@ -99,7 +117,7 @@ def _analyse(upper: Pattern | None, jacobian: Pattern, fixed: Mask) -> Analysis 
     rows, columns = jacobian.columns, jacobian.rows + size
     if upper is not None:
         rows, columns = np.append(upper.rows, rows), np.append(upper.columns, columns)
-    curved, kept = rows.size - jacobian.rows.size, None
+    curved, kept = rows.size - jacobian.rows.size, np.arange(rows.size)
     if fixed.any():
         stays = np.append(~fixed, np.ones(count, bool))
         kept, places = np.flatnonzero(stays[rows] & stays[columns]), stays.cumsum() - 1

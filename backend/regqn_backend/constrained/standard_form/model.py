@@ -2,63 +2,57 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from regqn_backend.constrained.standard_form.simple_constraints import ConstraintSplit
 from regqn_backend.errors import InputError
-from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.differences import Differences
 from regqn_backend.evaluation.evaluator import Evaluator, checked_vector
 from regqn_backend.evaluation.point import Point
+from regqn_backend.kernels.bounds import range_violations
 from regqn_backend.linear.reuse import Reuse
 from regqn_backend.linear.sparse import GrowingPattern, Pattern, Sparse
 from regqn_backend.linear.vectors import all_finite, dot
+from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Constraints, Indices, Matrix, Problem, Vector
 
 FULL_ENTRIES = 2500  # up to here it does not pay to look for a Jacobian's zeros
 
 
-class Sample:
+class Evaluation:
     """The model at one point. Derivatives are computed when first used."""
-
-    __slots__ = (
-        "_jacobian",
-        "_model",
-        "all_values",
-        "is_finite",
-        "objective",
-        "values",
-        "violations",
-        "x",
-    )
 
     def __init__(self, model: "Model", objective: Point, all_values: Vector) -> None:
         self.x = objective.x
         self.objective = objective
         self.all_values = all_values
         # Those of the general constraints, as is all that follows
-        self.values = values = (
-            all_values if model.all_are_general else all_values.take(model.general)
-        )
-        self.is_finite = math.isfinite(objective.value) and all_finite(values)
-        self.violations = np.abs(np.minimum(np.maximum(values, model.lower), model.upper) - values)
+        layout = model.layout
+        self.values = values = all_values if layout.all_are_general else all_values[layout.general]
+        self.violations, self.violation = range_violations(values, model.lower, model.upper)
+        self.is_finite = -math.inf < objective.value < math.inf and all_finite(values)
         self._model = model
-        self._jacobian: Sparse | None = None
 
-    @property
-    def jacobian(self) -> Sparse:
-        """Only for a model that `has_jacobian`."""
-        if self._jacobian is None:
-            self._jacobian = self._model.jacobian(self)
-        return self._jacobian
+    def __getattr__(self, name: str) -> Sparse:
+        """Computes `jacobian` when it is first read. Only a model that `has_jacobian` has it."""
+        if name != "jacobian":
+            raise AttributeError(name)
+        self.jacobian: Sparse = self._model.jacobian(self)
+        return self.jacobian
 
     def transpose_product(self, weights: Vector) -> Vector:
         if self._model.multiplies_by_matrix:
             return self.jacobian.transpose_times(weights)
         return self._model.transpose_product(self.x, weights)
+
+    def product_terms(self, weights: Vector) -> Vector:
+        """The sizes of the terms of Jᵀv. By products it is an estimate from below."""
+        if self._model.multiplies_by_matrix:
+            return self.jacobian.column_terms(weights)
+        return np.abs(self.transpose_product(weights * np.resize([1, -1], weights.size)))
 
     def is_usable(self) -> bool:
         """Whether the values and their derivatives are finite."""
@@ -76,29 +70,35 @@ class Sample:
 class Model:
     """`lower` and `upper` bound the general constraints, whose user indices are `general`."""
 
-    def __init__(self, bounds: ConstraintSplit, evaluator: Evaluator, problem: Problem) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        bounds: ConstraintSplit,
+        evaluator: Evaluator,
+        reuse: Reuse,
+    ) -> None:
         constraints = bounds.constraints
-        self.box: Box = bounds.box
-        self.general = bounds.general
+        self.options, self.bounds, self.reuse = options, bounds, reuse
+        self.box, self.layout = bounds.box, bounds.layout
+        self.general, self.fixed = bounds.layout.general, bounds.layout.fixed
         self.lower: Vector = constraints.lower[self.general]
         self.upper: Vector = constraints.upper[self.general]
         self.evaluator = evaluator
         self.names = problem.names
         self.is_symbolic = problem.is_symbolic
         self.second_order = problem.second_order
-        self.scaling = problem.scaling
-        self.reuse = Reuse(problem.analyses)
+        self.scaling = given = problem.scaling
+        if given is not None:
+            self.scaling = replace(given, constraints=given.constraints[self.general])
         exact = constraints.jacobian is not None or constraints.transpose_product is not None
         self.differences = None if exact else Differences(self.box, central=True)
         self.is_differenced = not exact or evaluator.differences is not None
         self.has_jacobian = constraints.jacobian is not None or not exact
         self.multiplies_by_matrix = self.has_jacobian
-        self.failure: Sample | None = None  # the last with a value that is not finite
         self.guess = self._checked_guess(constraints)
         self._constraints = constraints
-        self._shape = constraints.lower.size, len(self.box.lower)
-        self.fixed = self.box.lower == self.box.upper
-        self.all_are_general = self.general.size == constraints.lower.size
+        self._shape = constraints.lower.size, problem.start.size
         self._patterns: GrowingPattern | None = None
 
     def _checked_guess(self, constraints: Constraints) -> Vector:
@@ -116,11 +116,6 @@ class Model:
             raise InputError(f"The multiplier of constraint {self.name(row)} is {guess[row]}.")
         return np.where(np.isfinite(np.where(guess > 0, self.upper, self.lower)), guess, 0.0)
 
-    @cached_property
-    def degrees_of_freedom(self) -> int:
-        """The variables that can move, less the equalities."""
-        return int(np.count_nonzero(~self.fixed) - np.count_nonzero(self.lower == self.upper))
-
     def prefer_products(self) -> None:
         """For a solver that needs no matrix, a product is cheaper."""
         self.multiplies_by_matrix = self._constraints.transpose_product is None
@@ -128,12 +123,9 @@ class Model:
     def name(self, row: int) -> str:
         return self.names.constraint(int(self.general[row]))
 
-    def evaluate(self, x: Vector) -> Sample:
-        """The sample takes over x."""
-        sample = Sample(self, self.evaluator.evaluate(x), self.all_values(x))
-        if not sample.is_finite:
-            self.failure = sample
-        return sample
+    def evaluate(self, x: Vector) -> Evaluation:
+        """The evaluation takes over x."""
+        return Evaluation(self, self.evaluator.evaluate(x), self.all_values(x))
 
     def all_values(self, x: Vector) -> Vector:
         output = self.call(self._constraints.values, x.copy())
@@ -147,19 +139,19 @@ class Model:
 
     def padded(self, multipliers: Vector) -> Vector:
         """A copy with zeros for the constraints that are not general."""
-        if self.all_are_general:
+        if self.layout.all_are_general:
             return multipliers.copy()
         padded = np.zeros(self._shape[0])
         padded[self.general] = multipliers
         return padded
 
-    def jacobian(self, sample: Sample) -> Sparse:
+    def jacobian(self, evaluation: Evaluation) -> Sparse:
         if self.differences is not None:
             matrix = self._on_pattern(
-                self.differences.derivative(self.values, sample.x, sample.values).T
+                self.differences.derivative(self.values, evaluation.x, evaluation.values).T
             )
         else:
-            matrix = self._given_jacobian(sample.x)
+            matrix = self._given_jacobian(evaluation.x)
         self.evaluator.counts.jacobian += 1
         if not all_finite(values := matrix.values):
             # A fixed variable never moves, so its derivatives need not exist.
@@ -179,7 +171,7 @@ class Model:
                     f"The Jacobian has shape {np.shape(matrix)}, but {self._shape} is needed."
                 )
             matrix = self._on_pattern(matrix)
-        if self.all_are_general:
+        if self.layout.all_are_general:
             return matrix
         sources = matrix.pattern, self.general.tobytes()
         pattern, kept = self.reuse.get(
@@ -202,17 +194,19 @@ class Model:
         self.evaluator.counts.constraint_seconds += seconds
         return output
 
-    def calibrate(self, sample: Sample, multipliers: Vector, accuracy: float | Vector) -> Sample:
-        """The sample with derivatives from differences that are fitted to the Lagrangian."""
-        objective = sample.objective
+    def calibrate(
+        self, evaluation: Evaluation, multipliers: Vector, accuracy: float | Vector
+    ) -> Evaluation:
+        """The evaluation with derivatives from differences that are fitted to the Lagrangian."""
+        objective = evaluation.objective
         if self.evaluator.differences is not None:
             objective = self.evaluator.calibrate(objective, accuracy)
         if self.differences is not None and multipliers.any():
-            value = dot(multipliers, sample.values)
+            value = dot(multipliers, evaluation.values)
             self.differences.calibrate(
-                lambda x: dot(multipliers, self.values(x)), sample.x, value, accuracy
+                lambda x: dot(multipliers, self.values(x)), evaluation.x, value, accuracy
             )
-        return Sample(self, objective, sample.all_values)
+        return Evaluation(self, objective, evaluation.all_values)
 
     @property
     def calibrations(self) -> list[Differences]:
@@ -230,9 +224,9 @@ class LagrangianOracle:
     def evaluate(self, x: Vector) -> Point:
         return self.at(self._model.evaluate(x))
 
-    def at(self, sample: Sample) -> Point:
-        value = sample.objective.value + dot(self.multipliers, sample.values)
-        return Point(sample.x, value, lambda: sample.lagrangian_gradient(self.multipliers))
+    def at(self, evaluation: Evaluation) -> Point:
+        value = evaluation.objective.value + dot(self.multipliers, evaluation.values)
+        return Point(evaluation.x, value, lambda: evaluation.lagrangian_gradient(self.multipliers))
 
 
 def _select(pattern: Pattern, rows: Indices) -> tuple[Pattern, Indices]:

@@ -1,37 +1,27 @@
 """The factors by which a model is scaled, once, as a change of variables."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from regqn_backend.constrained.standard_form.model import Model, Sample
-from regqn_backend.constrained.standard_form.sizes import Scales, beside, free_slopes
+from regqn_backend.constrained.standard_form.form import StandardForm
+from regqn_backend.constrained.standard_form.model import Evaluation, Model
+from regqn_backend.constrained.standard_form.sizes import beside, free_slopes, measure_scales
 from regqn_backend.linear.vectors import TINY, largest
-from regqn_backend.options.declarations import Options
-from regqn_backend.problem import Vector
+from regqn_backend.problem import Scaling, Vector
 
 FLAT = 1e-6  # a function with no larger slope is scaled up, or the tolerances would hide it
 
 
-class Scaling(NamedTuple):
-    """The method minimizes `objective` f(`variables` z) subject to `constraints` g."""
-
-    variables: Vector  # powers of two, so that a bound maps back exactly
-    constraints: Vector
-    objective: float
-
-
-def gradient_based(model: Model, start: Sample, units: Vector, options: Options) -> Scaling:
+def gradient_based(model: Model, start: Evaluation, units: Vector) -> Scaling:
     """Wächter and Biegler's scaling (section 3.8), unless the user has given a factor.
 
     Sizes guessed from the start would spoil flowsheets, so they wait for a later attempt.
     """
-    given = model.scaling
+    given, options = model.scaling, model.options
     variables = np.ones(units.size)
     if given is not None:
         variables = _power_of_two(np.where(np.isnan(given.variables), 1.0, units))
     factors = np.ones(model.general.size + 1)
-    if options.nlp_scaling_method != "none":
+    if options.nlp_scaling_method != "none" and model.multiplies_by_matrix:
         slopes = _slopes(model, start, variables)
         steepest = options.nlp_scaling_max_gradient
         factors = steepest / np.maximum(slopes, steepest)
@@ -39,23 +29,25 @@ def gradient_based(model: Model, start: Sample, units: Vector, options: Options)
             factors *= _magnification(model, start, slopes, np.maximum(variables, units))
     factors[0] = max(factors[0], TINY)
     if given is not None:
-        chosen = np.abs(np.append(given.objective, given.constraints[model.general]))
+        chosen = np.abs(np.append(given.objective, given.constraints))
         factors = np.where(np.isnan(chosen), factors, chosen)
-    return Scaling(variables, factors[1:], factors.item(0))
+    return Scaling(1 / variables, factors[1:], factors.item(0))
 
 
-def equilibrated(scales: Scales) -> Scaling:
-    """Makes every size about 1."""
-    return Scaling(_power_of_two(scales.variables), 1 / scales.constraints, 1 / scales.objective)
+def equilibrated(form: StandardForm, evaluation: Evaluation) -> StandardForm:
+    """The form in which every size is about 1, as measured here."""
+    scales = form.hessians.scales = measure_scales(form.model, evaluation, form.scales.units)
+    factors = 1 / _power_of_two(scales.variables), 1 / scales.constraints, 1 / scales.objective
+    return StandardForm(form.conditions, scales, Scaling(*factors))
 
 
-def _slopes(model: Model, sample: Sample, sizes: Vector) -> Vector:
+def _slopes(model: Model, evaluation: Evaluation, sizes: Vector) -> Vector:
     """The objective's and then each constraint's."""
-    slope = largest(sample.objective.gradient * sizes * ~model.fixed)
-    return np.append(slope, free_slopes(model, sample, sizes))
+    slope = largest(evaluation.objective.gradient * sizes * model.layout.movable)
+    return np.concatenate([(slope,), free_slopes(model, evaluation, sizes)])
 
 
-def _magnification(model: Model, start: Sample, slopes: Vector, units: Vector) -> Vector:
+def _magnification(model: Model, start: Evaluation, slopes: Vector, units: Vector) -> Vector:
     """A function may be flat only at the start, so a second point and its value must agree."""
     sizes = np.maximum(units, np.abs(start.x))
     near = model.evaluate(beside(start.x, model.box, sizes=sizes))
@@ -67,4 +59,5 @@ def _magnification(model: Model, start: Sample, slopes: Vector, units: Vector) -
 
 
 def _power_of_two(sizes: Vector) -> Vector:
+    """So that a bound maps back exactly."""
     return np.ldexp(0.5, np.frexp(sizes)[1])

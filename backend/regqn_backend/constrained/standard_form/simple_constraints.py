@@ -1,95 +1,72 @@
 """Turns constraints in one variable into bounds, and maps the bounds' multipliers back to them."""
 
-from dataclasses import replace
-
 import numpy as np
 
+from regqn_backend.constrained.standard_form.layout import Layout
 from regqn_backend.evaluation.box import Box
-from regqn_backend.problem import Constraints, Indices, Problem, SimpleConstraints, Vector
+from regqn_backend.kernels.bounds import OWN, range_kinds, range_violations, tightest_bounds
+from regqn_backend.linear.reuse import Reuse
+from regqn_backend.linear.vectors import all_finite
+from regqn_backend.problem import Constraints, Problem, SimpleConstraints, Vector
 from regqn_backend.result import Conflict, Solution
 
-OWN = -1  # in place of a constraint: the variable's own bound
 MAX_NAMED = 3
-
-
-def violations(values: Vector, lower: Vector, upper: Vector) -> Vector:
-    """How far each value lies outside its range. Not even a NaN violates a free constraint."""
-    below = np.where(lower > -np.inf, lower - values, 0.0)
-    return np.maximum(np.maximum(below, np.where(upper < np.inf, values - upper, 0.0)), 0.0)
+_NONE = SimpleConstraints(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0), np.empty(0))
 
 
 class ConstraintSplit:
-    """`box` holds the variables' bounds and the simple constraints. `general` lists the others.
+    """`box` holds the variables' bounds and the simple constraints. The others are general."""
 
-    A constraint with no finite bound is in neither: it is only reported.
-    """
-
-    def __init__(self, problem: Problem, constraints: Constraints, tolerance: float) -> None:
+    @np.errstate(all="ignore")
+    def __init__(
+        self, problem: Problem, constraints: Constraints, tolerance: float, reuse: Reuse
+    ) -> None:
         size = problem.start.size
         self.constraints = constraints
         self._names = problem.names
         self._tolerance = tolerance
-        self._simple = simple = _finite_constraints(constraints.simple)
-        self._slopes = np.zeros(constraints.lower.size)
-        self._slopes[simple.rows] = simple.slopes
-        left = np.ones(constraints.lower.size, bool)
-        left[simple.rows] = False
-        self.covers_all = not left.any()
-        self.general: Indices = np.flatnonzero(
-            left & ((constraints.lower > -np.inf) | (constraints.upper < np.inf))
-        )
-
-        own = Box(size, problem.lower, problem.upper)
+        self._simple = simple = _finite_constraints(constraints.simple or _NONE)
+        lower = np.full(size, -np.inf) if problem.lower is None else problem.lower
+        upper = np.full(size, np.inf) if problem.upper is None else problem.upper
         if (unused := problem.unused) is not None and unused.size:
             # A barrier would push them away from a lone bound for ever.
-            lower, upper = own.lower.copy(), own.upper.copy()
-            lower[unused] = upper[unused] = own.project(problem.start.copy())[unused]
-            own = Box(size, lower, upper)
-        self.box = self._own = own
-        if not simple.rows.size:
-            return
-        negated_lower, self._lower_owners = self._tightest(-own.lower, -1.0)
-        upper, self._upper_owners = self._tightest(own.upper, 1.0)
-        lower = -negated_lower + 0.0
-        # Crossed bounds meet in the middle, but the variable's own bounds always hold.
-        crossed = np.flatnonzero(lower > upper)
-        self._overlaps = dict(zip(crossed.tolist(), (lower - upper)[crossed].tolist(), strict=True))
-        middle = lower[crossed] / 2 + upper[crossed] / 2
-        lower[crossed] = upper[crossed] = np.clip(middle, own.lower[crossed], own.upper[crossed])
+            held = np.minimum(np.maximum(problem.start[unused], lower[unused]), upper[unused])
+            lower, upper = lower.copy(), upper.copy()
+            lower[unused] = upper[unused] = held
+        self._own = lower, upper
+        self._overlaps: dict[int, float] = {}
+        if simple.rows.size:
+            lower, upper = self._tightened(lower, upper)
         self.box = Box(size, lower, upper)
+        kinds = range_kinds(lower, upper), range_kinds(constraints.lower, constraints.upper)
+        sources = kinds[0].tobytes(), kinds[1].tobytes(), simple.rows.tobytes()
+        self.layout = reuse.get("layout", sources, lambda: Layout(*kinds, simple.rows))
 
-    @np.errstate(over="ignore", invalid="ignore")
-    def _tightest(self, own: Vector, side: float) -> tuple[Vector, Indices]:
-        """The least upper bound on side * x, and the constraint that sets it.
-
-        In a tie an equality goes first, then the variable's own bound, then the first constraint.
-        """
-        simple, constraints = self._simple, self.constraints
-        sloped = simple.slopes != 0
-        rows, columns = simple.rows[sloped], simple.columns[sloped]
-        slopes, offsets = side * simple.slopes[sloped], simple.offsets[sloped]
-        lower, upper = constraints.lower[rows], constraints.upper[rows]
-        targets, is_equality = np.where(slopes > 0, upper, lower), lower == upper
-        implied = (targets - offsets) / slopes
-        # A steep constraint magnifies the rounding of its bound, which must then fall inward.
-        outside = np.sign(slopes) * (slopes * implied + offsets - targets) > self._tolerance
-        implied = np.where(outside & ~is_equality, np.nextafter(implied, -np.inf), implied)
-        order = np.lexsort((rows, ~is_equality, implied, columns))
-        first = order[np.unique(columns[order], return_index=True)[1]]
-        rival = own[columns[first]]
-        first = first[(implied[first] < rival) | ((implied[first] == rival) & is_equality[first])]
-        bounds, owners = own.copy(), np.full(own.size, OWN)
-        bounds[columns[first]], owners[columns[first]] = implied[first], rows[first]
-        return bounds, owners
+    def _tightened(self, own_lower: Vector, own_upper: Vector) -> tuple[Vector, Vector]:
+        simple, limits = self._simple, (self.constraints.lower, self.constraints.upper)
+        self._slopes = np.zeros(limits[0].size)
+        self._slopes[simple.rows] = simple.slopes
+        rows = simple.rows, simple.columns, simple.slopes, simple.offsets, *limits, self._tolerance
+        lower, self._lower_owners = tightest_bounds(own_lower, -1.0, *rows)
+        upper, self._upper_owners = tightest_bounds(own_upper, 1.0, *rows)
+        # Crossed bounds meet in the middle, but the variable's own bounds always hold.
+        if (crossed := (lower > upper).nonzero()[0]).size:
+            overlaps = (lower - upper)[crossed].tolist()
+            self._overlaps = dict(zip(crossed.tolist(), overlaps, strict=True))
+            middle = lower[crossed] / 2 + upper[crossed] / 2
+            lower[crossed] = upper[crossed] = np.clip(
+                middle, own_lower[crossed], own_upper[crossed]
+            )
+        return lower, upper
 
     def contradiction(self) -> tuple[str, tuple[Conflict, ...]] | None:
         """The simple constraints that no point meets to the tolerance, in words and as data."""
         simple, constraints, names = self._simple, self.constraints, self._names
-        if not simple.rows.size:
+        if not self._overlaps and simple.slopes.all():
             return None
         values = self._simple_values(self.box.project(np.zeros(len(self.box.lower))))
         lower, upper = constraints.lower[simple.rows], constraints.upper[simple.rows]
-        amounts = violations(values, lower, upper)
+        amounts = range_violations(values, lower, upper)[0]
         if not (violated := amounts > self._tolerance).any():
             return None
         constant, sentences, conflicts = simple.slopes == 0, [], []
@@ -125,8 +102,8 @@ class ConstraintSplit:
                 return self.constraint_conflict(row, multiplier / self._slopes[row], violation)
         name, amount = self._names.variable(column), float(violation / abs(multiplier))
         if multiplier > 0:
-            return Conflict("variable", column, name, "upper", self._own.upper.item(column), amount)
-        return Conflict("variable", column, name, "lower", self._own.lower.item(column), amount)
+            return Conflict("variable", column, name, "upper", self._own[1].item(column), amount)
+        return Conflict("variable", column, name, "lower", self._own[0].item(column), amount)
 
     def _describe(self, row: int, own: str) -> str:
         return own if row == OWN else f"constraint {self._names.constraint(row)}"
@@ -138,38 +115,31 @@ class ConstraintSplit:
         return values
 
     def restore(self, solution: Solution) -> Solution:
-        """The solution in the user's terms.
+        """Changes the solution to the user's terms.
 
         It brings the general constraints' multipliers and, unless all are simple, every value.
         """
-        constraints = self.constraints
-        values = solution.constraint_values
-        if self.covers_all:
-            values = np.empty(constraints.lower.size)
+        constraints, values = self.constraints, solution.constraint_values
+        if self.layout.all_are_simple:
+            values = solution.constraint_values = np.empty(constraints.lower.size)
             values[self._simple.rows] = self._simple_values(solution.x)
         multipliers = np.zeros(values.size)
-        multipliers[self.general] = solution.constraint_multipliers
-        forces = solution.bound_multipliers
+        multipliers[self.layout.general] = solution.constraint_multipliers
         if self._simple.rows.size:
-            owners = np.where(forces > 0, self._upper_owners, self._lower_owners)
-            held = (forces != 0) & (owners != OWN)
-            multipliers[owners[held]] = forces[held] / self._slopes[owners[held]]
-            forces = np.where(held, 0.0, forces)
-        return replace(
-            solution,
-            bound_multipliers=forces,
-            violation=float(violations(values, constraints.lower, constraints.upper).max()),
-            constraint_values=values,
-            constraint_multipliers=multipliers,
-        )
+            of_bounds = solution.bound_multipliers
+            owners = np.where(of_bounds > 0, self._upper_owners, self._lower_owners)
+            held = (of_bounds != 0) & (owners != OWN)
+            rows = owners[held]
+            multipliers[rows], of_bounds[held] = of_bounds[held] / self._slopes[rows], 0.0
+        solution.constraint_multipliers = multipliers
+        solution.violation = range_violations(values, constraints.lower, constraints.upper)[1]
+        return solution
 
 
-def _finite_constraints(simple: SimpleConstraints | None) -> SimpleConstraints:
+def _finite_constraints(simple: SimpleConstraints) -> SimpleConstraints:
     """A constraint with a coefficient that is not finite stays general, and is blamed like one."""
-    if simple is None:
-        return SimpleConstraints(
-            np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0), np.empty(0)
-        )
+    if all_finite(simple.slopes) and all_finite(simple.offsets):
+        return simple
     keep = np.isfinite(simple.slopes) & np.isfinite(simple.offsets)
     return SimpleConstraints(
         simple.rows[keep], simple.columns[keep], simple.slopes[keep], simple.offsets[keep]

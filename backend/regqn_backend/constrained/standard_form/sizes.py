@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regqn_backend.constrained.standard_form.model import Model, Sample
+from regqn_backend.constrained.standard_form.model import Evaluation, Model
 from regqn_backend.evaluation.box import Box
 from regqn_backend.linear.vectors import EPSILON, TINY, dot, largest
 from regqn_backend.problem import Vector
@@ -37,15 +37,15 @@ class Scales:
             penalty * self.objective / self.constraints / self.constraints, TINY, 1 / TINY
         )
 
-    def violation(self, sample: Sample) -> float:
-        return largest(sample.violations / self.constraints)
+    def violation(self, evaluation: Evaluation) -> float:
+        return largest(evaluation.violations / self.constraints)
 
-    def rounding(self, sample: Sample, multipliers: Vector) -> float:
+    def rounding(self, evaluation: Evaluation, multipliers: Vector) -> float:
         """The error to expect in the Lagrangian's value, whose terms may have cancelled."""
-        objective = sample.objective
-        terms = abs(objective.value) + dot(np.abs(objective.gradient), np.abs(sample.x))
+        objective = evaluation.objective
+        terms = abs(objective.value) + dot(np.abs(objective.gradient), np.abs(evaluation.x))
         return EPSILON * (
-            terms + dot(np.abs(multipliers), np.abs(sample.values) + self.constraints)
+            terms + dot(np.abs(multipliers), np.abs(evaluation.values) + self.constraints)
         )
 
     def differ_from(self, other: "Scales") -> bool:
@@ -54,23 +54,27 @@ class Scales:
         return not (steady and ratios.max() < DRIFT and ratios.min() > 1 / DRIFT)
 
 
-def measure_scales(model: Model, sample: Sample, units: Vector, curvature: float = 0.0) -> Scales:
+def measure_scales(
+    model: Model, evaluation: Evaluation, units: Vector, curvature: float = 0.0
+) -> Scales:
     """`curvature`, in the variables' sizes, stands in for a gradient that has vanished."""
-    sizes = np.maximum(units, np.abs(sample.x))
-    moves = sizes * ~model.fixed
-    slopes = free_slopes(model, sample, sizes)
+    sizes = np.maximum(units, np.abs(evaluation.x))
+    moves = sizes * model.layout.movable
+    slopes = free_slopes(model, evaluation, sizes)
     # A flat constraint that is far from its limit is only flat here, and must not be magnified.
-    distances = np.minimum(np.abs(sample.values - model.lower), np.abs(sample.values - model.upper))
+    distances = np.minimum(
+        np.abs(evaluation.values - model.lower), np.abs(evaluation.values - model.upper)
+    )
     rows = np.maximum(slopes, np.minimum(distances, 1.0))
     rows[rows < TINY] = 1.0
-    objective = max(largest(sample.objective.gradient * moves), curvature)
+    objective = max(largest(evaluation.objective.gradient * moves), curvature)
     if (given := model.scaling) is not None:
-        rows = _unless_given(rows, given.constraints[model.general])
+        rows = _unless_given(rows, given.constraints)
         objective = objective if math.isnan(given.objective) else 1 / abs(given.objective)
     return Scales(units, sizes, rows, objective if objective > TINY else 1.0)
 
 
-def guess_units(model: Model, start: Sample) -> Vector:
+def guess_units(model: Model, start: Evaluation) -> Vector:
     """1 for each variable, unless its bounds, the user or all its constraints say otherwise."""
     box, units = model.box, _suggested_units(start) if model.has_jacobian else np.ones(start.x.size)
     if box.bounded:
@@ -78,7 +82,7 @@ def guess_units(model: Model, start: Sample) -> Vector:
     return units if model.scaling is None else _unless_given(units, model.scaling.variables)
 
 
-def _suggested_units(start: Sample) -> Vector:
+def _suggested_units(start: Evaluation) -> Vector:
     """A constraint, or the objective, suggests the size at which a term would match its largest."""
     x, gradient = np.abs(start.x), np.abs(start.objective.gradient)
     pattern, slopes = start.jacobian.pattern, np.abs(start.jacobian.values)
@@ -102,28 +106,28 @@ def _unless_given(sizes: Vector, factors: Vector) -> Vector:
     return np.where(np.isnan(factors), sizes, 1 / np.abs(factors))
 
 
-def free_slopes(model: Model, sample: Sample, sizes: Vector) -> Vector:
+def free_slopes(model: Model, evaluation: Evaluation, sizes: Vector) -> Vector:
     """Those in the free variables. A constraint in fixed ones alone gets those in all.
 
     Its violation may be rounding in its data, which a scale must not magnify.
     """
-    slopes = constraint_slopes(model, sample, sizes * ~model.fixed)
+    slopes = constraint_slopes(model, evaluation, sizes * model.layout.movable)
     if model.has_jacobian and not slopes.all():
-        slopes = np.where(slopes == 0, constraint_slopes(model, sample, sizes), slopes)
+        slopes = np.where(slopes == 0, constraint_slopes(model, evaluation, sizes), slopes)
     return slopes
 
 
-def constraint_slopes(model: Model, sample: Sample, moves: Vector | None = None) -> Vector:
+def constraint_slopes(model: Model, evaluation: Evaluation, moves: Vector | None = None) -> Vector:
     """The most that each constraint changes when one variable makes its move, by default 1."""
-    moves = np.ones(sample.x.size) if moves is None else moves
+    moves = np.ones(evaluation.x.size) if moves is None else moves
     if model.has_jacobian:
-        return sample.jacobian.row_maxima(moves)
+        return evaluation.jacobian.row_maxima(moves)
     # The change along a random direction has the size of the constraint's gradient.
-    generator, inward = np.random.default_rng(0), model.box.inward(sample.x, moves)
-    slopes = np.zeros(sample.values.size)
+    generator, inward = np.random.default_rng(0), model.box.inward(evaluation.x, moves)
+    slopes = np.zeros(evaluation.values.size)
     for _ in range(PROBES):
         move = PROBE_LENGTH * inward * generator.standard_normal(inward.size)
-        change = model.values(model.box.project(sample.x + move)) - sample.values
+        change = model.values(model.box.project(evaluation.x + move)) - evaluation.values
         slopes = np.maximum(slopes, np.where(np.isfinite(change), np.abs(change), 0.0))
     return slopes / PROBE_LENGTH
 

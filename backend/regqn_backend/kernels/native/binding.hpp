@@ -129,16 +129,20 @@ using Vector = Input<double>;
 using Indices = Input<Size>;
 
 // A new vector, whose entries are not set unless a value is given.
-struct Output : Array<double> {
-  explicit Output(Size count) {
+template <class Entry>
+struct NewArray : Array<Entry> {
+  explicit NewArray(Size count) {
     const Reference shape(checked(python.from_size(count)));
-    owned.reset(checked(python.call(python.new_array, shape.get(), nullptr)));
-    view(owned.get());
+    Object* type = std::is_same_v<Entry, double> ? nullptr : python.index_type;
+    this->owned.reset(checked(python.call(python.new_array, shape.get(), type, nullptr)));
+    this->view(this->owned.get());
   }
-  Output(Size count, double value) : Output(count) {
-    for (Size index = 0; index < size; ++index) data[index] = value;
+  NewArray(Size count, Entry value) : NewArray(count) {
+    for (Size index = 0; index < count; ++index) this->data[index] = value;
   }
 };
+using Output = NewArray<double>;
+using IndexOutput = NewArray<Size>;
 
 template <class... Arrays>
 void require_size(Size size, const Arrays&... arrays) {
@@ -192,7 +196,11 @@ Type argument(Object* object) {
 inline Object* result(double value) { return python.from_double(value); }
 inline Object* result(Size value) { return python.from_size(value); }
 inline Object* result(bool value) { return python.from_bool(value); }
-inline Object* result(Output&& vector) { return vector.owned.release(); }
+
+template <class Entry>
+Object* result(NewArray<Entry>&& vector) {
+  return vector.owned.release();
+}
 
 template <class Workspace>
 Object* result(std::unique_ptr<Workspace>&& workspace) {

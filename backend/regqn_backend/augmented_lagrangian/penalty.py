@@ -8,22 +8,22 @@ import math
 
 import numpy as np
 
-from regqn_backend.constrained.standard_form.model import Model, Sample
+from regqn_backend.constrained.standard_form.model import Evaluation, Model
 from regqn_backend.evaluation.point import Point
 from regqn_backend.linear.vectors import dot
 from regqn_backend.problem import Vector
 
 
 class PenaltyPoint(Point):
-    __slots__ = ("multipliers", "sample")
+    __slots__ = ("evaluation", "multipliers")
 
     def __init__(
-        self, sample: Sample, value: float, multipliers: Vector, with_objective: bool
+        self, evaluation: Evaluation, value: float, multipliers: Vector, with_objective: bool
     ) -> None:
         super().__init__(
-            sample.x, value, lambda: sample.lagrangian_gradient(multipliers, with_objective)
+            evaluation.x, value, lambda: evaluation.lagrangian_gradient(multipliers, with_objective)
         )
-        self.sample = sample
+        self.evaluation = evaluation
         self.multipliers = multipliers
 
 
@@ -39,22 +39,17 @@ class Penalty:
         self.with_objective = with_objective
         self.shifts = multipliers / weights
 
-    @classmethod
-    def plain(cls, model: Model) -> "Penalty":
-        """Its points are usable where the whole model and its derivatives are finite."""
-        return cls(model, np.zeros(model.general.size), np.ones(model.general.size))
-
     def evaluate(self, x: Vector) -> PenaltyPoint:
         return self.at(self.model.evaluate(x))
 
-    def at(self, sample: Sample) -> PenaltyPoint:
-        residuals = self.residuals(sample.values)
+    def at(self, evaluation: Evaluation) -> PenaltyPoint:
+        residuals = self.residuals(evaluation.values)
         value = dot(residuals, self.multipliers + self.weights * residuals / 2)
         if self.with_objective:
-            value += sample.objective.value
-        if not sample.is_finite:
+            value += evaluation.objective.value
+        if not evaluation.is_finite:
             value = math.nan
-        return PenaltyPoint(sample, value, self.estimates(residuals), self.with_objective)
+        return PenaltyPoint(evaluation, value, self.estimates(residuals), self.with_objective)
 
     def residuals(self, values: Vector) -> Vector:
         model = self.model
