@@ -92,7 +92,7 @@ def _compile_libraries(platform: Platform) -> Path:
     folder.mkdir(exist_ok=True)
     command = [platform.compiler, "-s"]
     if platform.system == "linux":
-        command.append(str(_OLD_LINUX_SOURCE))
+        command += [str(_OLD_LINUX_SOURCE), "-Wl,--wrap=exp,--wrap=log,--wrap=pow,--wrap=hypot"]
     targets = [
         read_target(_unpack_casadi(version, tag), platform.system)
         for version, tag in platform.casadi_wheels()

@@ -57,6 +57,7 @@ class Constraints:
     jacobian: Callable[[Vector], SparseMatrix] | None = None
     simple: SimpleConstraints | None = None
     multipliers: Vector | None = None  # a first guess, signed as in `Result`
+    why_no_jacobian: str = ""  # sentences for the user, if `jacobian` was left out for its cost
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,8 @@ class SecondOrder:
 
     # Given the most colours that are worth having, the pattern, or None if it needs more.
     pattern: Callable[[int], HessianPattern | None] | None = None
-    # The gradient at each row of a matrix x, in one call. None if only its parts are known.
+    # The gradient at each row of a matrix x, in one call. None if only its parts are known. It is
+    # for differences from the first row: it may be linearized there, and may be off by a constant.
     gradients: Callable[[Matrix, float, Vector], Matrix] | None = None
     gradient_cost: Callable[[], float] = float  # operations for one such gradient, or 0 if unknown
     matrix: Callable[[Vector, float, Vector], Any] | None = None  # whole, dense or sparse

@@ -1,5 +1,7 @@
 """Star colourings of a Hessian's pattern, at a cost that full rows do not blow up."""
 
+from collections.abc import Callable
+
 import casadi
 import numpy as np
 
@@ -22,6 +24,25 @@ def colours_of(colouring: casadi.Sparsity) -> Indices:
     colours = np.zeros(colouring.size1(), dtype=np.intp)
     colours[members] = groups
     return colours
+
+
+class Colourings:
+    """Keeps a pattern's colouring, or else the most colours that are known not to suffice."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._refused = size, 0
+        self._coloured: HessianPattern | None = None
+
+    def within(
+        self, most_colours: int, find_entries: Callable[[int], tuple[Indices, Indices] | None]
+    ) -> HessianPattern | None:
+        """`find_entries` gets the limit too, and may return None for a pattern beyond it."""
+        if self._coloured is None and most_colours > self._refused:
+            if (entries := find_entries(most_colours)) is not None:
+                self._coloured = colour_entries(*entries, self._size, most_colours)
+            self._refused = most_colours if self._coloured is None else 0
+        coloured = self._coloured
+        return coloured if coloured and coloured.colours.max(initial=0) < most_colours else None
 
 
 def coloured_pattern(sparsity: casadi.Sparsity, most_colours: int) -> HessianPattern | None:

@@ -120,7 +120,7 @@ def build(folder: Path) -> Path:
 
 
 def build_loader(compiler: list[str], target: Target, folder: Path) -> None:
-    _compile(compiler, target, "loader.cpp", folder / loader_name(target.system), [])
+    _compile(compiler, target, ["loader.cpp"], folder / loader_name(target.system), [])
 
 
 def build_plugin(compiler: list[str], target: Target, source_tree: Path, folder: Path) -> Path:
@@ -131,14 +131,14 @@ def build_plugin(compiler: list[str], target: Target, source_tree: Path, folder:
         flags.append(str(package / "libcasadi.dll"))
     else:
         flags += [f"-L{package}", "-lcasadi"]
-    _compile(compiler, target, "plugin.cpp", plugin, flags)
+    _compile(compiler, target, ["plugin.cpp", "library.cpp"], plugin, flags)
     return plugin
 
 
 def _compile(
-    compiler: list[str], target: Target, source: str, library: Path, flags: list[str]
+    compiler: list[str], target: Target, sources: list[str], library: Path, flags: list[str]
 ) -> None:
-    command = [*compiler, "-std=c++17", "-O1", "-shared", "-fPIC", "-pthread"]
+    command = [*compiler, "-std=c++17", "-O2", "-ffp-contract=off", "-shared", "-fPIC", "-pthread"]
     if target.system == "darwin":
         command += ["-undefined", "dynamic_lookup"]
     if target.system == "win32":
@@ -146,8 +146,8 @@ def _compile(
     # Renamed into place, so that no process ever loads half a library.
     with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
         output = Path(scratch, library.name)
-        command += [str(_SOURCES / source), "-o", str(output), *flags]
-        _run(command, f"The C++ compiler failed on {source}.")
+        command += [*(str(_SOURCES / name) for name in sources), "-o", str(output), *flags]
+        _run(command, f"The C++ compiler failed on {' and '.join(sources)}.")
         try:
             output.replace(library)
         except PermissionError as error:  # Windows locks a library while it is loaded

@@ -7,9 +7,10 @@ import casadi
 import numpy as np
 
 from regqn.casadi.buffer import Buffers
+from regqn.casadi.counting import NonzeroCounts
 from regqn.casadi.gradient import Gradient
-from regqn.casadi.jacobian import ReverseJacobian, SymbolicJacobian, affordable_jacobian
-from regqn.casadi.structure import Expression, affine_rows, gradient_in, row_support
+from regqn.casadi.jacobian import SymbolicJacobian, affordable_jacobian
+from regqn.casadi.structure import Expression, affine_rows, function_of, gradient_in, row_support
 from regqn_backend.problem import Constraints, Indices, SimpleConstraints, Vector
 
 
@@ -26,9 +27,13 @@ class SymbolicConstraints:
         self._options = function_options
         self._x, self._p, self._g = x, p, g
         self.gradient = Gradient(partial(_transpose_product, x, p, g, function_options))
-        self._values = Buffers(casadi.Function("nlp_g", [x, p], [g], function_options))
+        self._values = Buffers(function_of("nlp_g", [x, p], [g], function_options))
         self._support = row_support(self._values.function)
         self._candidates = np.flatnonzero(self._support.most <= 1)
+
+    def prepare(self) -> bool:
+        """Builds the Jacobian, unless every row may be a bound. Whether there is one."""
+        return self._candidates.size < self._g.numel() and not isinstance(self._jacobian, str)
 
     def constraints(
         self, parameters: Vector, lower: Vector, upper: Vector, multipliers: Vector | None
@@ -38,33 +43,29 @@ class SymbolicConstraints:
         product = cache(lambda: self.gradient.passes().bind(parameters))
         simple = self._simple_rows(parameters)
         all_simple = simple is not None and len(simple.rows) == len(lower)
-        jacobian = None if all_simple else self._jacobian
+        jacobian = "" if all_simple else self._jacobian
         return Constraints(
             lower,
             upper,
             values=lambda x: values(x)[0],
             transpose_product=lambda x, weights: product()(x, weights)[0],
-            jacobian=jacobian.bind(parameters) if jacobian else None,
+            jacobian=None if isinstance(jacobian, str) else jacobian.bind(parameters),
             simple=simple,
             multipliers=multipliers,
+            why_no_jacobian=jacobian if isinstance(jacobian, str) else "",
         )
 
     def absent_variables(self) -> Indices:
         """Those in no row. Call it only if the constraints have a Jacobian."""
-        assert self._jacobian is not None
+        assert isinstance(self._jacobian, SymbolicJacobian)
         uses = np.bincount(self._jacobian.pattern.columns, minlength=self._x.numel())
         return np.flatnonzero(uses == 0)
 
     def _simple_rows(self, parameters: Vector) -> SimpleConstraints | None:
         if not self._candidates.size:
             return None
-        evaluate = self._coefficients.bind(parameters)
-        slopes, offsets = evaluate(0.0)
-        affine = np.isfinite(slopes) & np.isfinite(offsets)
-        if not affine.any():
-            return None
-        rows = self._candidates[affine]
-        return SimpleConstraints(rows, self._support.columns[rows], slopes[affine], offsets[affine])
+        evaluate, rows = self._coefficients.bind(parameters), self._candidates
+        return finite_simple_rows(rows, self._support.columns[rows], *evaluate(0.0))
 
     @cached_property
     def _coefficients(self) -> Buffers:
@@ -76,13 +77,19 @@ class SymbolicConstraints:
         return Buffers(casadi.Function("coefficients", [x, p], outputs))
 
     @cached_property
-    def _jacobian(self) -> SymbolicJacobian | ReverseJacobian | None:
-        # Scalar derivatives are slow to build and quick to run, unless they are to be compiled.
-        passes_pay = isinstance(self._x, casadi.SX) and self._x.is_dense() and not self._options
-        gradient, values = self.gradient if passes_pay else None, self._values.function
-        return affordable_jacobian(
-            self._x, self._p, self._g, values, self._support, gradient, self._options
-        )
+    def _jacobian(self) -> SymbolicJacobian | str:
+        counts = NonzeroCounts(self._values.function)
+        return affordable_jacobian(self._x, self._p, self._g, counts, self._options)
+
+
+def finite_simple_rows(
+    rows: Indices, columns: Indices, slopes: Vector, offsets: Vector
+) -> SimpleConstraints | None:
+    """Those of the rows whose slope and offset are finite, if there are any."""
+    kept = np.isfinite(slopes) & np.isfinite(offsets)
+    if not kept.any():
+        return None
+    return SimpleConstraints(rows[kept], columns[kept], slopes[kept], offsets[kept])
 
 
 def _transpose_product(
@@ -91,4 +98,4 @@ def _transpose_product(
     """(x, y, p) -> Jᵀy"""
     weights = type(g).sym("weights", g.numel())
     product = gradient_in(x, casadi.dot(weights, g))
-    return casadi.Function("nlp_jac_g_transpose", [x, weights, p], [product], options)
+    return function_of("nlp_jac_g_transpose", [x, weights, p], [product], options)

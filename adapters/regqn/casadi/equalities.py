@@ -6,11 +6,14 @@ An equality is always active, so its multiplier must say so even where it is wor
 import numpy as np
 
 from regqn_backend.problem import Mask, Problem, SimpleConstraints, Vector
+from regqn_backend.result import Result
 
 _MARK = -1e-100  # far below any rounding error, and far above the numbers that compute slowly
 
 
-def mark_equalities(multipliers: Vector, is_equality: Mask, problem: Problem) -> None:
+def mark_equalities(
+    multipliers: Vector, is_equality: Mask, problem: Problem, result: Result
+) -> None:
     """Changes `multipliers`, which like `is_equality` covers the variables and then the rows."""
     unmarked = is_equality & (multipliers == 0)
     if not unmarked.any():
@@ -19,6 +22,13 @@ def mark_equalities(multipliers: Vector, is_equality: Mask, problem: Problem) ->
     if rows is not None and rows.simple is not None:
         _hold_each_variable_once(
             multipliers, is_equality, unmarked, rows.simple, problem.start.size
+        )
+    general = unmarked[problem.start.size :]
+    if result.success and general.any() and rows is not None and rows.jacobian is not None:
+        # A row that a parameter or a matrix of zeros switches off is as singular as a constant one.
+        jacobian = rows.jacobian(result.solution.x.copy())
+        general &= (
+            np.bincount(jacobian.pattern.rows[jacobian.values != 0], minlength=general.size) > 0
         )
     multipliers[unmarked] = _MARK
 

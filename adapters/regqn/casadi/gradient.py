@@ -1,4 +1,4 @@
-"""The gradient of one scalar, from whose passes the Jacobian and the Hessian both come."""
+"""The gradient of one scalar, from whose passes its Hessian comes."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,13 +8,13 @@ import numpy as np
 
 from regqn.casadi.buffer import Buffers
 from regqn.casadi.colouring import entries_of
-from regqn.casadi.structure import DIRECT_PATTERN, row_counts, row_support, sampled_entries
+from regqn.casadi.counting import NonzeroCounts
+from regqn.casadi.operations import size_of
+from regqn.casadi.structure import DIRECT_PATTERN
 from regqn_backend.problem import Indices
 
-_ENTRIES_PER_VARIABLE = 200  # a larger pattern is not even formed
-_QUADRATIC_IS_QUICK = 5000  # variables
-_SUSPECTS = 64  # rows, which one pass examines
-_FULL_SHARE = 0.25  # of the variables, in a row that counts as full
+_ENTRIES_PER_VARIABLE = 200
+_HUBS = 512  # rows, of which one pass examines 64
 
 
 class Gradient:
@@ -23,6 +23,7 @@ class Gradient:
     def __init__(self, build: Callable[[], casadi.Function]) -> None:
         self._build = build
         self._passes: dict[int, Buffers] = {}
+        self._derivatives: dict[int, Buffers] = {}
 
     @cached_property
     def function(self) -> casadi.Function:
@@ -39,15 +40,27 @@ class Gradient:
             self._passes[count] = Buffers(function, count)
         return self._passes[count]
 
+    def derivatives(self, count: int) -> Buffers:
+        """(x, directions, ..., p) -> the gradient's derivative along each of `count`."""
+        if count not in self._derivatives:
+            x, *rest = self.function.mx_in()
+            gradient = casadi.vec(self.function.call([x, *rest])[self._output])
+            directions = casadi.MX.sym("directions", x.numel(), count)
+            images = casadi.densify(casadi.jtimes(gradient, x, directions))
+            function = casadi.Function("nlp_hess_times", [x, directions, *rest], [images])
+            self._derivatives[count] = Buffers(function)
+        return self._derivatives[count]
+
     @cached_property
     def cost(self) -> float:
-        """The operations of one pass, or 0 if calls hide them.
+        """The operations of one pass, or 0 if it calls a function whose work is not known.
 
         A vector operation costs about its length, for which the work space stands in.
         """
         function = self.function
         if function.find_functions():
-            return 0.0
+            size = size_of(function)
+            return 0.0 if size.unknowns else 1.0 + 20 * size.instructions + size.operations
         scalar = function.is_a("SXFunction")
         return 1.0 + function.n_instructions() * (1 if scalar else 20) + 5 * function.sz_w()
 
@@ -68,10 +81,15 @@ class Gradient:
         if size * size > DIRECT_PATTERN:
             if self.is_constant:
                 return np.empty(0, np.intp), np.empty(0, np.intp)
-            if sampled_entries(self._flattened) > _ENTRIES_PER_VARIABLE * size:
+            counts = NonzeroCounts(self._flattened)
+            if (widths := counts.of_rows).sum() > 2 * allowed_hessian_entries(size):
                 return None
-            if size > _QUADRATIC_IS_QUICK and (hubs := _full_rows(self._flattened)).size:
-                return _entries_beside(self._flattened, hubs)
+            # Beside long rows, CasADi's search takes quadratic time, so they are set apart.
+            hubs = np.argsort(-widths, kind="stable")[:_HUBS]
+            if (hubs := hubs[widths[hubs] > _ENTRIES_PER_VARIABLE]).size:
+                parts = counts.entries_in(hubs), _entries_without(self._flattened, hubs)
+                rows, columns = map(np.concatenate, zip(*parts, strict=True))
+                return rows, columns
         return entries_of(function.jac_sparsity(self._output, 0, True))
 
     @cached_property
@@ -86,22 +104,16 @@ class Gradient:
         return casadi.Function("gradient", [x, rest], [casadi.vec(gradient.nz[:])])
 
 
-def _full_rows(gradient: casadi.Function) -> Indices:
-    """Beside these, CasADi's search for a pattern takes quadratic time, so they are set apart."""
-    least, most = _FULL_SHARE * gradient.nnz_out(0), row_support(gradient).most
-    suspects = np.argsort(-most, kind="stable")[:_SUSPECTS]
-    suspects = suspects[most[suspects] > least]
-    return suspects[row_counts(gradient, suspects) > least] if suspects.size else suspects
+def allowed_hessian_entries(size: int) -> int:
+    """In one triangle. A larger pattern is not even formed."""
+    return max(DIRECT_PATTERN, _ENTRIES_PER_VARIABLE * size) // 2 + size
 
 
-def _entries_beside(gradient: casadi.Function, hubs: Indices) -> tuple[Indices, Indices]:
-    """Takes the hubs' rows as full, and searches the rest."""
+def _entries_without(gradient: casadi.Function, hubs: Indices) -> tuple[Indices, Indices]:
+    """Those that are in no hub's row or column."""
     size, rest = gradient.nnz_in(0), gradient.mx_in(1)
     narrow, point = np.delete(np.arange(size), hubs), casadi.MX.zeros(size)
     point[narrow.tolist()] = part = casadi.MX.sym("part", narrow.size)
     inner = casadi.Function("inner", [part, rest], [gradient(point, rest)[narrow.tolist()]])
     rows, columns = entries_of(inner.jac_sparsity(0, 0))
-    return (
-        np.concatenate([narrow[rows], hubs.repeat(size)]),
-        np.concatenate([narrow[columns], np.tile(np.arange(size), hubs.size)]),
-    )
+    return narrow[rows], narrow[columns]

@@ -30,7 +30,7 @@ def register() -> None:
 def entry_point() -> int:
     """The address of the registration function of the build for this exact CasADi."""
     try:
-        library = ctypes.CDLL(str(_find_plugin()))
+        library = ctypes.CDLL(str(find_plugin()))
     except (RuntimeError, OSError) as error:
         caller = sys._getframe().f_back
         if caller is not None and caller.f_code.co_name == "has_nlpsol":
@@ -59,7 +59,7 @@ def _find(name: str) -> Path | None:
     return next((folder / name for folder in folders if os.path.isfile(folder / name)), None)
 
 
-def _find_plugin() -> Path:
+def find_plugin() -> Path:
     if plugin := _find(compiler.installed_casadi().plugin_name()):
         return plugin
     raise RuntimeError(_why_missing())

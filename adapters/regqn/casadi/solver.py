@@ -66,7 +66,7 @@ class Solver:
     def __init__(self, function: casadi.Function) -> None:
         settings, oracle = function.info(), function.oracle()
         self._options = _options(settings)
-        self._model = _model(oracle, settings)
+        self._model = _model(oracle, settings, self._options)
         rows = np.delete(
             np.arange(function.numel_out("g")), np.flatnonzero(settings["rows_made_bounds"])
         )
@@ -149,13 +149,18 @@ def _options(settings: Mapping[str, Any]) -> Options:
     return options
 
 
-def _model(oracle: casadi.Function, settings: Mapping[str, Any]) -> SymbolicModel | SuppliedModel:
+def _model(
+    oracle: casadi.Function, settings: Mapping[str, Any], options: Options
+) -> SymbolicModel | SuppliedModel:
     functions = compiled_functions(oracle) | settings.get("supplied", {})
     if functions:
         return SuppliedModel(oracle, functions, settings["function_options"])
     if settings["function_options"]:  # a longer graph would take longer to compile
         return SymbolicModel(oracle, settings["function_options"])
-    return SymbolicModel(expanded_if_quicker(oracle))
+    model = SymbolicModel(expanded_if_quicker(oracle))
+    if options.method == "auto":  # a controller can wait now, and not at its first step
+        model.prepare(with_hessian=options.probes)
+    return model
 
 
 def _answer(
@@ -168,7 +173,7 @@ def _answer(
 ) -> Answer:
     solution = result.solution
     multipliers = np.concatenate((solution.bound_multipliers, solution.constraint_multipliers))
-    mark_equalities(multipliers, is_equality, problem)
+    mark_equalities(multipliers, is_equality, problem, result)
     return_status, unified_return_status = RETURN_STATUSES[result.status]
     if result.status is Status.TIME_LIMIT and PROCESSOR_TIME_IS_UP in result.message:
         return_status = "Maximum_CpuTime_Exceeded"

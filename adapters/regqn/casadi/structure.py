@@ -1,5 +1,7 @@
 """A model's expressions: which variables each row uses, and whether it is affine."""
 
+import enum
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -7,14 +9,17 @@ import casadi
 import numpy as np
 
 from regqn.casadi.colouring import entries_of
+from regqn.casadi.library import Traits, traits_of
 from regqn_backend.problem import Indices
 
 Expression: TypeAlias = Any  # casadi.SX or casadi.MX
 
 DIRECT_PATTERN = 4_000_000  # rows times columns: even a full pattern of this size is soon formed
 _ARITHMETIC = ("SXFunction", "MXFunction", "Map", "Switch", "Interpolant")  # in a class's name
+_SOLVERS = {"RungeKutta", "Collocation", "Newton", "FastNewton", "KinsolInterface"}
+_ADAPTIVE = {"CvodesInterface", "IdasInterface"}
+_FACTORY_OPTIONS = ("final_options", "helper_options")
 _DIGITS = 4
-_PASS_WIDTH = 64  # the rows or columns whose pattern CasADi finds in one pass over the model
 
 # MX operations that are linear in all their arguments together.
 _LINEAR = {
@@ -37,10 +42,32 @@ def expressions_of(oracle: casadi.Function) -> tuple[Expression, ...]:
     return x, p, casadi.densify(f) if f.numel() else type(f)(0), casadi.densify(casadi.vec(g))
 
 
-def is_arithmetic(function: casadi.Function) -> bool:
-    """Whether it calls nothing that iterates to a tolerance, or that the user has coded."""
-    names = (each.class_name() for each in (function, *function.find_functions()))
-    return all(any(word in name for word in _ARITHMETIC) for name in names)
+class Calls(enum.Enum):
+    """The least known kind of function that a model calls."""
+
+    ARITHMETIC = enum.auto()
+    SOLVERS = enum.auto()  # root finders, and integrators with fixed steps
+    ADAPTIVE = enum.auto()  # integrators that choose their steps
+    UNKNOWN = enum.auto()  # the user's code, or differences
+
+
+def calls_of(function: casadi.Function) -> Calls:
+    functions = [function, *function.find_functions()]
+    names = {each.class_name() for each in functions}
+    others = {name for name in names if not any(word in name for word in _ARITHMETIC)}
+    if others - _SOLVERS - _ADAPTIVE or any(
+        Traits.DIFFERENCES in traits_of(each) for each in functions
+    ):
+        return Calls.UNKNOWN
+    return Calls.ADAPTIVE if others & _ADAPTIVE else Calls.SOLVERS if others else Calls.ARITHMETIC
+
+
+def function_of(
+    name: str, inputs: list[Expression], outputs: list[Expression], options: Mapping[str, Any]
+) -> casadi.Function:
+    """`options` are those of `Function.factory`, as `common_options` are, and those of `jit`."""
+    own = {key: value for key, value in options.items() if key not in _FACTORY_OPTIONS}
+    return casadi.Function(name, inputs, outputs, own | dict(options.get("final_options", {})))
 
 
 def gradient_in(symbols: Expression, scalar: Expression) -> Expression:
@@ -89,20 +116,6 @@ def row_support(constraints: casadi.Function) -> RowSupport:
         counts[place, reached_rows] += 1
         columns[reached_rows] += digit * base**place
     return RowSupport(counts.prod(axis=0), columns)
-
-
-def sampled_entries(function: casadi.Function) -> float:
-    """Estimates the nonzeros in the Jacobian of (x, p) -> g from a sample of its rows."""
-    rows = function.nnz_out(0)
-    sample = np.random.default_rng(0).choice(rows, min(rows, _PASS_WIDTH), replace=False)
-    return float(row_counts(function, sample).mean() * rows)
-
-
-def row_counts(function: casadi.Function, rows: Indices) -> Indices:
-    """How many variables each of a few rows of (x, p) -> g uses."""
-    x, p = (casadi.MX.sym("input", function.sparsity_in(index)) for index in range(2))
-    chosen = casadi.Function("rows", [x, p], [function(x, p)[rows.tolist()]], {"ad_weight_sp": 1})
-    return np.diff(chosen.jac_sparsity(0, 0).T.colind())
 
 
 def affine_rows(g: Expression, x: Expression, p: Expression) -> Expression:

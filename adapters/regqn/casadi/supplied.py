@@ -65,9 +65,10 @@ class SuppliedModel:
         self._derived: SecondOrder | None = None
         x, p, f, g = expressions_of(oracle)
         if "nlp_grad_f" in functions:
-            self._objective, f = Buffers(_with_dense_outputs(functions["nlp_grad_f"])), type(f)(0)
+            self._objective = Buffers(_value_and_gradient(oracle, functions["nlp_grad_f"]))
+            f = type(f)(0)
         if "nlp_jac_g" in functions and g.numel():
-            self._rows = _Rows(_values_function(oracle), functions["nlp_jac_g"])
+            self._rows = _Rows(_values_function(oracle, "g"), functions["nlp_jac_g"])
             g = affine_rows(g, x, p)  # enough to find the rows that are bounds
         if "nlp_hess_l" in functions:
             self._hessian = _Hessian(functions["nlp_hess_l"])
@@ -86,7 +87,13 @@ class SuppliedModel:
             second_order = self._hessian.second_order(parameters)
         else:
             second_order = SecondOrder(partial(self._pattern, data | {"parameters": parameters}))
-        return replace(problem, objective=objective, constraints=rows, second_order=second_order)
+        return replace(
+            problem,
+            objective=objective,
+            constraints=rows,
+            second_order=second_order,
+            is_symbolic=problem.is_symbolic and not (self._objective or self._rows),
+        )
 
     def parameter_multipliers(self, solution: Solution, parameters: Vector) -> Vector:
         """CasADi's lam_p, or NaN for a model that has no derivative in its parameters."""
@@ -137,6 +144,7 @@ class _Rows:
             values=lambda x: values(x)[0],
             transpose_product=lambda x, weights: jacobian(x).transpose_times(weights),
             jacobian=jacobian,
+            why_no_jacobian="",
         )
 
 
@@ -198,11 +206,11 @@ def _from_library(
     return None
 
 
-def _values_function(oracle: casadi.Function) -> casadi.Function:
-    """(x, p) -> g, without the work for f where that can be had."""
+def _values_function(oracle: casadi.Function, output: str) -> casadi.Function:
+    """(x, p) -> f or g, without the work for the other where that can be had."""
     with suppress(RuntimeError):
-        return oracle.factory("nlp_g", _POINT, ["g"])
-    return oracle.slice("nlp_g", [0, 1], [1])
+        return oracle.factory(f"nlp_{output}", _POINT, [output])
+    return oracle.slice(f"nlp_{output}", [0, 1], ["fg".index(output)])
 
 
 def _fitted(oracle: casadi.Function, name: str, function: casadi.Function) -> casadi.Function:
@@ -247,6 +255,14 @@ def _outputs_of(function: casadi.Function, outputs: Callable[..., Any]) -> casad
 
 def _with_dense_outputs(function: casadi.Function) -> casadi.Function:
     return _outputs_of(function, lambda *results: list(map(casadi.densify, results)))
+
+
+def _value_and_gradient(oracle: casadi.Function, gradient: casadi.Function) -> casadi.Function:
+    """As in Ipopt, the value is the model's, whatever `gradient` gives as its first output."""
+    inputs = [casadi.MX.sym("input", *oracle.size_in(index)) for index in range(2)]
+    value = _values_function(oracle, "f")(*inputs)
+    outputs = casadi.sum1(casadi.vertcat(value, 0)), gradient(*inputs)[1]  # f may be empty
+    return casadi.Function("nlp_grad_f", inputs, list(map(casadi.densify, outputs)))
 
 
 def _objective(evaluate: BufferedFunction) -> Objective:

@@ -8,7 +8,7 @@ import casadi
 import numpy as np
 
 from regqn.casadi.buffer import BufferedFunction
-from regqn.casadi.structure import is_arithmetic
+from regqn.casadi.structure import Calls, calls_of
 from regqn_backend.problem import Vector
 from regqn_models.problem import CasadiProblem
 
@@ -51,7 +51,7 @@ class Judge:
 
         x, f, g = nlp["x"], nlp["f"], casadi.vec(nlp["g"])
         multipliers = type(x).sym("multipliers", g.numel())
-        if g.numel() and not is_arithmetic(function_of(problem, [x], [f, g])):
+        if g.numel() and calls_of(function_of(problem, [x], [f, g])) is not Calls.ARITHMETIC:
             # An integrator's adjoint differs from the Jacobian that the solvers see.
             gradient = casadi.gradient(f, x) + casadi.jacobian(g, x).T @ multipliers
         else:

@@ -229,12 +229,59 @@ def test_a_compiled_model_without_rows_or_parameters(tmp_path, monkeypatch):
     ids=["row", "row in one variable", "fixed variable"],
 )
 def test_sensitivity_where_an_equality_has_no_multiplier(rows, limits, slopes, options):
-    if options and ca.__version__.startswith("3.7"):
-        pytest.skip("this CasADi drops every multiplier below min_lam")
     x, p = ca.MX.sym("x", 2), ca.MX.sym("p")
     nlp = {"x": x, "p": p, "f": (x[0] - p) ** 2 + (x[1] - 1) ** 2, "g": rows(x, p)}
     answer = quiet_solver(nlp, options)(x0=1, p=p, lbg=0, ubg=0, **limits(p))
     assert entries(ca.Function("d", [p], [ca.jacobian(answer["x"], p)])(1)) == pytest.approx(slopes)
+
+
+@pytest.mark.parametrize("options", [{}, {"min_lam": 1e-6}])
+@pytest.mark.parametrize("mode", ["allow_forward", "allow_reverse"])
+def test_sensitivity_beside_an_empty_and_a_masked_row(options, mode):
+    x, p, mask = ca.MX.sym("x", 2), ca.MX.sym("p"), ca.MX.sym("mask")
+    rows = ca.vertcat(ca.DM([[0, 0], [1, 1]]) @ x - ca.DM([0, 1]), mask * (x[0] - x[1]))
+    nlp = {"x": x, "p": ca.vertcat(p, mask), "f": (x[0] - p) ** 2 + x[1] ** 2, "g": rows}
+    best = quiet_solver(nlp, options)(p=ca.vertcat(p, 0), lbg=0, ubg=0)["x"]
+    slope = ca.Function("slope", [p], [ca.jacobian(best, p, {mode: False})])
+    assert entries(slope(3)) == pytest.approx([0.5, -0.5])
+
+
+@pytest.mark.parametrize(("min_lam", "slope"), [(0.1, 0), (0.3, 1)])
+def test_min_lam_releases_an_inequality_also_after_saving(min_lam, slope):
+    x, p = ca.MX.sym("x"), ca.MX.sym("p")
+    solver = quiet_solver({"x": x, "p": p, "f": (x - p) ** 2}, {"min_lam": min_lam})
+    answer = ca.Function.deserialize(solver.serialize())(p=p, ubx=1)
+    found = ca.Function("d", [p], [ca.jacobian(answer["x"], p), answer["lam_x"]])(1.1)
+    assert list(map(float, found)) == pytest.approx([slope, 0.2])
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+@pytest.mark.parametrize(
+    "common", [{"final_options": {"verbose": True}, "helper_options": {}}, {"verbose": True}]
+)
+def test_common_options_reach_the_models_functions(kind, common, capfd):
+    answer = quiet_solver(valley(kind), {"common_options": common})(p=1)
+    assert entries(answer["x"]) == pytest.approx([1, 1], abs=1e-4)
+    assert "nlp_grad_f::init" in capfd.readouterr().out
+
+
+def test_values_are_the_models_and_not_those_beside_a_derivative():
+    x, p = ca.SX.sym("x", 2), ca.SX.sym("p", 0)
+    f, g = ca.sumsqr(x - 2) + 5, x[0] * x[1]
+    given = {
+        "grad_f": ca.Function("nlp_grad_f", [x, p], [ca.SX(0), ca.gradient(f, x)]),
+        "jac_g": ca.Function("nlp_jac_g", [x, p], [ca.SX(0), ca.jacobian(g, x)]),
+    }
+    answer = quiet_solver({"x": x, "f": f, "g": g}, given)(x0=0.5, ubg=1)
+    assert (float(answer["f"]), float(answer["g"])) == pytest.approx((7, 1), abs=1e-6)
+
+
+def test_a_wrong_grad_f_is_no_success():
+    x, p = ca.SX.sym("x"), ca.SX.sym("p", 0)
+    wrong = ca.Function("nlp_grad_f", [x, p], [(x - 2) ** 2, 2 * (x - 2)])
+    solver = quiet_solver({"x": x, "f": (x - 3) ** 2}, {"grad_f": wrong})
+    solver(x0=0)
+    assert not solver.stats()["success"]
 
 
 @pytest.mark.parametrize("target", [-1, 0])

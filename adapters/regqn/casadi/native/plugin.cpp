@@ -11,6 +11,8 @@
 namespace casadi {
 namespace {
 
+using Names = std::vector<std::string>;
+
 constexpr int FORMAT_VERSION = 2;
 constexpr const char* PYTHON_SIDE = "regqn.casadi.solver";
 constexpr const char* NO_CODE =
@@ -109,11 +111,7 @@ class Regqn : public Nlpsol {
     for (const char* name : {"calc_multipliers", "calc_lam_x", "calc_lam_p", "calc_f", "calc_g"}) {
       overrides[name] = false;
     }
-    // The tiny multiplier that marks an equality as active would not exceed min_lam.
-    if (get_from_dict(opts, "min_lam", 0.0) > 0 && !opts.count("sens_force_equality") &&
-        Nlpsol::options_.find("sens_force_equality")) {
-      overrides["sens_force_equality"] = true;
-    }
+    overrides["min_lam"] = 0.0;  // see with_min_lam
     Nlpsol::init(combine(overrides, opts));
     casadi_assert(callback_step_ > 0, "Option 'iteration_callback_step' must be at least 1.");
     if (post_expand_) expand();
@@ -150,6 +148,7 @@ class Regqn : public Nlpsol {
     settings_ = {{"options", get_from_dict(opts, "regqn", Dict())},
                  {"function_options", function_options},
                  {"calc_lam_p", get_from_dict(opts, "calc_lam_p", true)},
+                 {"min_lam", get_from_dict(opts, "min_lam", 0.0)},
                  {"supplied", supplied},
                  {"ignored", ignored},
                  {"instead_of_ipopt", get_from_dict(opts, "instead_of_ipopt", false)}};
@@ -220,6 +219,16 @@ class Regqn : public Nlpsol {
       generator.add(under_usual_names(function, name));
     }
     return generator.generate();
+  }
+
+  Function get_forward(casadi_int count, const std::string& name, const Names& inputs,
+                       const Names& outputs, const Dict& opts) const override {
+    return with_min_lam(Nlpsol::get_forward(count, name, inputs, outputs, opts), opts);
+  }
+
+  Function get_reverse(casadi_int count, const std::string& name, const Names& inputs,
+                       const Names& outputs, const Dict& opts) const override {
+    return with_min_lam(Nlpsol::get_reverse(count, name, inputs, outputs, opts), opts);
   }
 
   void* alloc_mem() const override { return new RegqnMemory(); }
@@ -294,6 +303,24 @@ class Regqn : public Nlpsol {
 
  private:
   static bool is_front(void* memory) { return !static_cast<RegqnMemory*>(memory)->front; }
+
+  // CasADi takes a limit as active if its multiplier exceeds min_lam, which the tiny mark of an
+  // equality does not. So only the multipliers of inequalities are held to it.
+  Function with_min_lam(const Function& derivative, Dict opts) const {
+    const double least = get_from_dict(settings_, "min_lam", 0.0);
+    if (!(least > 0)) return derivative;
+    const std::vector<MX> inputs = derivative.mx_in();
+    std::vector<MX> arguments = inputs;
+    const auto hold = [&](casadi_int output, casadi_int lower, casadi_int upper) {
+      MX& multipliers = arguments[NLPSOL_NUM_IN + output];
+      multipliers *= fabs(multipliers) > least || inputs[lower] == inputs[upper];
+    };
+    hold(NLPSOL_LAM_X, NLPSOL_LBX, NLPSOL_UBX);
+    hold(NLPSOL_LAM_G, NLPSOL_LBG, NLPSOL_UBG);
+    opts["allow_duplicate_io_names"] = true;
+    return Function(derivative.name(), inputs, derivative(arguments), derivative.name_in(),
+                    derivative.name_out(), opts);
+  }
 
   // A dense Hessian can be far larger than its model, and Ipopt's scripts decline it so.
   bool declines_hessian() const {

@@ -11,27 +11,22 @@
 #include <string>
 #include <vector>
 
+#include "export.hpp"
+
 #ifdef _WIN32
 #include <windows.h>
 
-#include <exception>
 #include <mutex>
 // Another compiler or thread model would give CasADi's classes another layout, and crash it.
 #if !defined(_WIN64) || !defined(_GLIBCXX_GCC_GTHR_POSIX_H)
 #error "CasADi needs the g++ of MinGW-w64, for 64 bits and with POSIX threads."
 #endif
-#if __GNUC__ >= 14
-// These compilers call a function that CasADi's older C++ runtime lacks.
-extern "C" [[gnu::used]] inline void __cxa_call_terminate(void*) noexcept { std::terminate(); }
-#endif
 // Windows has no weak imports, so each function is looked up in the DLL of the stable ABI, which
 // Python loads with its first extension.
-#define REGQN_EXPORT extern "C" __declspec(dllexport)
 #define PYTHON_API(result, name, parameters)                       \
   inline const auto name = reinterpret_cast<result(*) parameters>( \
       GetProcAddress(GetModuleHandleA("python3.dll"), #name))
 #else
-#define REGQN_EXPORT extern "C" __attribute__((visibility("default")))
 #define PYTHON_API(result, name, parameters) \
   extern "C" __attribute__((weak, visibility("default"))) result name parameters
 #endif
