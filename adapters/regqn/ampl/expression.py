@@ -38,7 +38,10 @@ def read_expression(source: Source, graph: Graph, variables: Variables) -> Node:
         kind = source.letter("an expression")
         if kind == "o":
             operator, arity = _read_operator(source)
-            waiting.append((operator, arity, []))
+            operands: list[Node] = []
+            if operator is _IF and waiting and _lacks_only_its_else(*waiting[-1]):
+                operands = waiting.pop()[2]
+            waiting.append((operator, len(operands) + arity, operands))
             continue
         if kind == "v":
             (index,) = source.fields("i", "a variable")
@@ -57,6 +60,10 @@ def read_expression(source: Source, graph: Graph, variables: Variables) -> Node:
             node = operator.build(graph, operands)
         else:
             return node
+
+
+def _lacks_only_its_else(operator: _Operator, arity: int, operands: list[Node]) -> bool:
+    return operator is _IF and len(operands) == arity - 1
 
 
 def _read_operator(source: Source) -> tuple[_Operator, int]:
@@ -96,6 +103,8 @@ def _less(graph: Graph, operands: list[Node]) -> Node:
 def _equivalent(graph: Graph, operands: list[Node]) -> Node:
     return graph.apply(casadi.OP_EQ, [graph.apply(casadi.OP_NOT, (each,)) for each in operands])
 
+
+_IF = _Operator(3, Graph.select)
 
 _FUNCTIONS = {
     13: "floor",
@@ -139,12 +148,12 @@ _OPERATORS = {
     29: _reversed(casadi.OP_LT),
     30: _plain(2, casadi.OP_NE),
     34: _plain(1, casadi.OP_NOT),
-    35: _Operator(3, Graph.select),
+    35: _IF,
     48: _plain(2, casadi.OP_ATAN2),
     54: _Operator(None, Graph.sum),
     70: _reduction(casadi.OP_AND),
     71: _reduction(casadi.OP_OR),
-    72: _Operator(3, Graph.select),
+    72: _IF,
     73: _Operator(2, _equivalent),
 } | {code: _function(name) for code, name in _FUNCTIONS.items()}
 

@@ -41,7 +41,7 @@ def _split_mask(graph: Graph, outer: Node, test: Node, value: Node) -> Node:
     """A mask inside a branch, as the sum of its two cases: that branch is taken, or it is not.
 
     The seed that reaches `value` is then a sum. Were it a mask of a mask, CasADi would move each
-    factor through them all, and an else-if chain would cost the square of its length.
+    factor through them all, and nested conditionals would cost the square of their depth.
     """
     cases = outer, graph.apply(casadi.OP_NOT, (outer,))
     tests = [graph.apply(casadi.OP_AND, (case, test)) for case in cases]
@@ -52,24 +52,22 @@ def _conditions(
     graph: Graph, roots: Sequence[Node], has_derivative: list[bool]
 ) -> tuple[dict[Node, Node], dict[Node, dict[int, Node]]]:
     """When each node's derivative counts, and by place when that of each of its edges does."""
-    needed = dict.fromkeys(roots, _ALWAYS)
+    uses = {root: {_ALWAYS} for root in roots}  # the conditions of the edges into each node
+    needed: dict[Node, Node] = {}
     conditions: dict[Node, dict[int, Node]] = {}
     for node in reversed(range(len(graph))):
-        if node not in needed:
+        if node not in uses:
             continue
-        condition, operands = needed[node], graph.operands_of(node)
+        alternatives, operands = uses.pop(node), graph.operands_of(node)
+        is_always = _ALWAYS in alternatives or graph.operations[node] == VARIABLE
+        condition = _ALWAYS if is_always else graph.reduce(casadi.OP_OR, sorted(alternatives))
+        needed[node] = condition
         places = range(len(operands))
         if graph.operations[node] == MASK:
             test, places = operands[0], places[1:]
             nested = condition != _ALWAYS
             condition = graph.apply(casadi.OP_AND, (condition, test)) if nested else test
         conditions[node] = {place: condition for place in places if has_derivative[operands[place]]}
-        for operand in (operands[place] for place in conditions[node]):
-            before = needed.get(operand, condition)
-            if _ALWAYS in (before, condition) or graph.operations[operand] == VARIABLE:
-                needed[operand] = _ALWAYS
-            elif before == condition:
-                needed[operand] = condition
-            else:
-                needed[operand] = graph.apply(casadi.OP_OR, (before, condition))
+        for place in conditions[node]:
+            uses.setdefault(operands[place], set()).add(condition)
     return needed, conditions

@@ -130,12 +130,25 @@ class Graph:
         return self.apply(operation, operands) if len(operands) == 2 else operands[0]
 
     def select(self, operands: Sequence[Node]) -> Node:
-        """The second operand where the first is not 0, and the third elsewhere."""
-        condition, then, otherwise = operands
-        negation = self.apply(casadi.OP_NOT, (condition,))
-        return self.sum(
-            [self.apply(MASK, (condition, then)), self.apply(MASK, (negation, otherwise))]
-        )
+        """Conditions and values in turn, then a default: the value of the first that is not 0.
+
+        A chain of else-ifs is thus one sum, whose terms can share vector operations.
+        """
+        first, *later = conditions = operands[:-1:2]
+        all_failed = self._running_and([self.apply(casadi.OP_NOT, (each,)) for each in conditions])
+        chosen = [self.apply(casadi.OP_AND, pair) for pair in zip(all_failed, later, strict=False)]
+        cases = zip((first, *chosen, all_failed[-1]), (*operands[1::2], operands[-1]), strict=True)
+        return self.sum([self.apply(MASK, case) for case in cases])
+
+    def _running_and(self, nodes: list[Node]) -> list[Node]:
+        """Of the first one, the first two and so on, at logarithmic depth (Brent and Kung)."""
+        running = list(nodes)
+        if len(nodes) > 1:
+            pairs = zip(nodes[::2], nodes[1::2], strict=False)
+            running[1::2] = self._running_and([self.apply(casadi.OP_AND, pair) for pair in pairs])
+            pairs = zip(running[1::2], nodes[2::2], strict=False)
+            running[2::2] = [self.apply(casadi.OP_AND, pair) for pair in pairs]
+        return running
 
     def external(self, function: External, operands: Sequence[Node]) -> Node:
         """A call. Its first operand is a switch, which `protect_branches` may turn off."""

@@ -1,6 +1,7 @@
 """Pyomo expressions into a graph: without recursion, and visiting a shared node once."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import casadi
@@ -28,6 +29,7 @@ class Walker:
         self.named: dict[int, Any] = {}  # named Expressions, by id
         self._nodes: dict[int, Node] = {}  # by address
         self._rules: dict[type, _Rule | None] = dict.fromkeys(native_types)  # None for a leaf
+        self._rules[numeric_expr.Expr_ifExpression] = _built(_select, partial(_cases, set()))
 
     def node(self, root: Any) -> Node:
         """This loop is most of a translation's time, so the usual operations make no call."""
@@ -172,6 +174,19 @@ def _linear(graph: Graph, expression: Any, operands: list[Node]) -> Node:
     return graph.sum(operands, weights)
 
 
+def _cases(joined: set[int], expression: Any) -> list[Any]:
+    """The arguments of a chain of else-ifs. Each link joins one chain, however many share it."""
+    cases = list(expression.args)
+    while type(cases[-1]) is numeric_expr.Expr_ifExpression and id(cases[-1]) not in joined:
+        joined.add(id(cases[-1]))
+        cases += cases.pop().args
+    return cases
+
+
+def _select(graph: Graph, expression: Any, operands: list[Node]) -> Node:
+    return graph.select(operands)
+
+
 def _comparison(graph: Graph, strict: bool, operands: list[Node]) -> Node:
     return graph.apply(casadi.OP_LT if strict else casadi.OP_LE, operands)
 
@@ -202,7 +217,7 @@ _RULES = {
     ),
     numeric_expr.MinExpression: _reduction(casadi.OP_FMIN),
     numeric_expr.MaxExpression: _reduction(casadi.OP_FMAX),
-    numeric_expr.Expr_ifExpression: _built(lambda graph, _, operands: graph.select(operands)),
+    numeric_expr.Expr_ifExpression: _built(_select),
     numeric_expr.ExternalFunctionExpression: _built(
         lambda graph, call, operands: graph.external(external_call(call), operands),
         numeric_arguments,

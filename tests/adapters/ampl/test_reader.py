@@ -91,10 +91,11 @@ def test_random_models_as_pyomo_writes_them(seed, tmp_path):
     np.testing.assert_allclose(slacks, expected, atol=1e-10)
 
 
-def test_an_else_if_chain_costs_in_proportion_to_its_length(read, monkeypatch):
+def test_nested_conditionals_cost_in_proportion_to_their_depth(read, monkeypatch):
     def operations(length):
-        chain = "".join(f"o35 o23 v0 n{k} o5 o1 v0 n{k} n2 " for k in range(length))
-        problem = read(one_variable(f"{chain}v0", length - 1.25))
+        tests = "".join(f"o35 o29 v0 n{k} " for k in range(length))
+        values = "".join(f" o5 o1 v0 n{k} n2" for k in reversed(range(length)))
+        problem = read(one_variable(f"{tests}v0{values}", length - 1.25))
         assert at_start(problem) == (0.25**2, -0.5)
         x, p = oracles[-1].sx_in()
         gradient = casadi.gradient(oracles[-1](x, p)[0], x)

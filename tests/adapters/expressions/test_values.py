@@ -7,10 +7,12 @@ import pytest
 from pyomo.core.expr import MaxExpression, MinExpression, NotEqualExpression
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 
+from regqn.ampl.reader import read_nl
 from regqn.expressions.external import ExternalCalls
 from regqn.expressions.structure import Structure
 from regqn.expressions.vector import VectorBuilder
 from regqn.pyomo.walker import Walker
+from support.nl_files import write_nl
 from support.pyomo_models import model_of, random_model, translate, value_and_slopes
 
 
@@ -131,3 +133,38 @@ def test_rows_that_are_bounds_are_recognized_among_others():
     simple = translate(model)[0].constraints.simple
     found = simple.rows, simple.columns, simple.slopes, simple.offsets
     np.testing.assert_array_equal(found, [[1, 3], [1, 0], [3, 2], [0, 1]])
+
+
+def else_ifs(x, length):
+    """Each value is undefined outside its own interval. Returns the chain from every link on."""
+    tails = [x]
+    for k in reversed(range(length)):
+        tails.append(pyo.Expr_if(x <= k + 1, k * pyo.sqrt(x - k) + pyo.asin(x - k), tails[-1]))
+    return tails[::-1]
+
+
+@pytest.mark.usefixtures("both_forms")
+@pytest.mark.parametrize("length", [2, 3, 6, 13])
+def test_every_case_of_an_else_if_chain(length, tmp_path):
+    model = model_of(lambda x, y: else_ifs(x * y, length)[0], 1)
+    model.y.fix()
+    file = read_nl(write_nl(model, tmp_path)[0])
+    for problem in translate(model)[0], file.model.problem(file.data):
+        for k in range(length + 1):
+            value, gradient = problem.objective.value_and_gradient(np.array([k + 0.25]))
+            inside = k / 2 + np.arcsin(0.25), k + (1 - 0.25**2) ** -0.5
+            assert (value, *gradient) == pytest.approx(inside if k < length else (k + 0.25, 1))
+
+
+def test_a_long_else_if_chain_takes_few_vector_operations():
+    def operations(length):
+        return vector_operations(2, lambda x, i: else_ifs(x[0], length)[0])
+
+    assert operations(2048) < 2 * operations(128)
+
+
+def test_chains_that_share_their_links_grow_with_their_length():
+    model, walker = model_of(), Walker()
+    for tail in (tails := else_ifs(model.x, 300)):
+        walker.node(tail)
+    assert len(walker.graph) < 30 * len(tails)
