@@ -15,7 +15,7 @@ from regqn_backend.errors import InputError
 Field: TypeAlias = str | int | float  # not checked yet
 
 MOST_BYTES = 2**31  # reading takes tens of times a file's size in memory
-_CHUNK = 2**24
+_CHUNK = 2**18
 _QUOTED_LENGTH = 40
 
 

@@ -17,7 +17,8 @@ from regqn.expressions.structure import Structure, forest_tops, network_of
 from regqn_backend.problem import Indices, Mask
 
 MANY = 32  # an expression counts if it has more variables than this, and is in more rows
-FILL = 16  # Jacobian entries for each edge of those rows' expressions, above which it pays
+FILL = 8  # Jacobian entries for each edge of those rows' expressions, above which it pays
+FEW_ENTRIES = 10_000  # which cost less than the further iterations that a new variable may need
 _SAMPLED_ROWS = 16
 
 # By operation, the place of the operand for which it may be undefined.
@@ -136,4 +137,4 @@ def _fills_the_jacobian(structure: Structure, rows: Sequence[Node], chosen: list
     sample = np.random.default_rng(0).choice(sharing, _SAMPLED_ROWS).tolist()
     below = (breadth_first_order(network, row, return_predecessors=False) for row in sample)
     widths = [np.count_nonzero(structure.operations[nodes] == VARIABLE) for nodes in below]
-    return bool(np.mean(widths) * len(sharing) > FILL * edges)
+    return bool(np.mean(widths) * len(sharing) > max(FILL * edges, FEW_ENTRIES))

@@ -3,6 +3,7 @@
 import math
 import random
 import re
+import tracemalloc
 import warnings
 
 import casadi
@@ -13,7 +14,7 @@ import pytest
 from regqn.ampl.reader import read_nl
 from regqn.expressions import model as expressions
 from regqn_backend.errors import InputError
-from support.nl_files import SAMPLE, one_variable, write_nl
+from support.nl_files import SAMPLE, as_binary, one_variable, write_nl
 from support.pyomo_models import model_of, random_model, value_and_slopes
 
 
@@ -198,3 +199,27 @@ def test_mutated_files_are_read_or_refused(read):
             except InputError:
                 refused += 1
     assert 300 < refused < 600
+
+
+@pytest.mark.parametrize("rest", [b"\0", b"b"], ids=["no segment", "bounds"])
+def test_counts_that_the_file_does_not_prove_take_no_memory(tmp_path, rest):
+    count, path = 200_000, tmp_path / "model.nl"
+    header = "b3 1 1 0,N N N 0 0,0 0,0 0,0 0 0,0 0 1 1,0 N 0 0 0,0 0,0 0,0 0 N,"
+    header = header.replace("N", str(count))
+    path.write_bytes(header.replace(",", "\n").encode() + rest * (count + 99))
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="expected"):
+            read_nl(path)
+        assert tracemalloc.get_traced_memory()[1] < 10 * count
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_file_beyond_the_largest_size_is_refused(tmp_path, monkeypatch):
+    (path := tmp_path / "model.nl").write_bytes(content := as_binary(SAMPLE))
+    monkeypatch.setattr("regqn.ampl.source.MOST_BYTES", len(content))
+    assert read_nl(path).header.variables == 2
+    monkeypatch.setattr("regqn.ampl.source.MOST_BYTES", len(content) - 1)
+    with pytest.raises(InputError, match=r"model\.nl: it has more than \d+ bytes"):
+        read_nl(path)

@@ -95,12 +95,12 @@ def test_an_expression_needs_no_name():
 
 
 def test_a_model_that_would_gain_little_is_left_alone():
-    assert not added_variables(fair_shares(size=40))
+    assert not added_variables(fair_shares(size=90))
     layers = pyo.ConcreteModel()
-    layers.x = pyo.Var(range(60))
-    weights = np.random.default_rng(0).normal(size=(60, 60))
+    layers.x = pyo.Var(range(110))
+    weights = np.random.default_rng(0).normal(size=(110, 110))
     hidden = [pyo.tanh(row @ list(layers.x.values())) for row in weights]
-    layers.out = pyo.Constraint(range(60), rule=lambda m, i: weights[i] @ hidden <= 1)
+    layers.out = pyo.Constraint(range(110), rule=lambda m, i: weights[i] @ hidden <= 1)
     assert not added_variables(layers)
 
 
