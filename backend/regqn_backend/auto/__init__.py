@@ -1,10 +1,12 @@
 """The default method: regularized L-BFGS in a metric that it learns. See docs/auto.md."""
 
 from regqn_backend.auto.control import AdaptiveRegularization
+from regqn_backend.auto.face_step import FaceMetricStep
 from regqn_backend.auto.opening import OpeningStep
 from regqn_backend.auto.selection import MetricSelection
 from regqn_backend.auto.step import MetricStep
 from regqn_backend.controls.wolfe import WolfeControl
+from regqn_backend.evaluation.polyhedron import Polyhedron
 from regqn_backend.loop import Setup, Strategy
 
 # The first trial's length is a guess. One that gains less than this share of what the slope
@@ -26,7 +28,10 @@ AUTO_DEFAULTS = {
 
 def auto_strategy(setup: Setup) -> Strategy:
     selection = MetricSelection(setup.size)
-    step = MetricStep(setup, selection)
+    if isinstance(setup.box, Polyhedron):
+        step: MetricStep = FaceMetricStep(setup, selection, setup.box)
+    else:
+        step = MetricStep(setup, selection)
     search = WolfeControl(OPENING_DECREASE, rounding_rule=setup.options.rounding_rule)
     return Strategy(
         step,

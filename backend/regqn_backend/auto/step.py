@@ -53,10 +53,13 @@ class MetricStep(Step):
             self._has_begun = True
             self._probing.begin(point.x, self._selection.diagonal.metric.entries)
         if self._box.bounded:
-            free = self._box.free(point.x, self._gradient)
-            newly_held = ~free if self._free is None else self._free > free
-            self._pairs.remove_variables(newly_held.nonzero()[0])
-            self._free, self._gradient = free, self._gradient * free
+            self._find_face(point)
+
+    def _find_face(self, point: Point) -> None:
+        free = self._box.free(point.x, self._gradient)
+        newly_held = ~free if self._free is None else self._free > free
+        self._pairs.remove_variables(newly_held.nonzero()[0])
+        self._free, self._gradient = free, self._gradient * free
 
     def prepare(self, point: Point) -> None:
         self._enter(point)
@@ -113,9 +116,10 @@ class MetricStep(Step):
     def compute(self, parameter: float) -> Proposal | None:
         step, point = self._step, self._point
         step[:] = self._gradient
-        self._pairs.descend(step, self._selection.metric, self._gamma, parameter)
-        if self._selection.band and self._free is not None:
-            step *= self._free  # the factor may be that of another face
+        if self._free is None:
+            self._pairs.descend(step, self._selection.metric, self._gamma, parameter)
+        else:
+            self._descend_on_face(step, parameter)
         length = norm(step)
         self._slope = slope = dot(self._gradient, step)
         self._metric_norm = self._squared_metric_norm() if parameter else 0.0
@@ -124,6 +128,16 @@ class MetricStep(Step):
         x = np.add(point.x, step, self._pool.take()) if self._pool else point.x + step
         proposal = Proposal(x, step, length, slope, predicted, steepest)
         return proposal if self._free is None else project_proposal(proposal, point, self._box)
+
+    def _descend_on_face(self, step: Vector, parameter: float) -> None:
+        self._pairs.descend(step, self._selection.metric, self._gamma, parameter)
+        if self._selection.band and self._free is not None:
+            step *= self._free  # the factor may be that of another face
+
+    def _restrict(self, change: Vector) -> None:
+        """Leaves of a gradient's change what acts along the face."""
+        if self._free is not None:
+            change *= self._free
 
     def _squared_metric_norm(self) -> float:
         return self._gamma * dot(self._step, self._selection.metric.times(self._step))
@@ -146,7 +160,7 @@ class MetricStep(Step):
         step = np.subtract(trial.x, origin.x, self._step)
         change = trial.gradient - origin.gradient
         if self._free is not None:
-            change *= self._free
+            self._restrict(change)
         curvature, dual_norm = dot(step, change), self._selection.observe(step, change)
         self._pairs.forget_metric()
         if curvature > FLAT * -proposal.slope:

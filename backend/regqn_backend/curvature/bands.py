@@ -24,6 +24,7 @@ class WideBand:
     def __init__(self, factor: Matrix) -> None:
         self._factor = factor
         self._width = len(factor) - 1
+        self._diagonal: Vector | None = None
 
     def solve(self, vector: Vector) -> None:
         lapack.dpbtrs(self._factor, vector, lower=1, overwrite_b=1)
@@ -36,6 +37,13 @@ class WideBand:
 
     def cholesky(self) -> Matrix | None:
         return self._factor
+
+    def diagonal(self) -> Vector | None:
+        if self._diagonal is None:
+            self._diagonal = np.square(self._factor[0])
+            for offset, entries in enumerate(self._factor[1 : self._factor.shape[1]], 1):
+                self._diagonal[offset:] += np.square(entries[:-offset])
+        return self._diagonal
 
     def squared_norms(self, step: Vector, change: Vector) -> tuple[float, float]:
         primal, dual = self._half(step), blas.dtbsv(self._width, self._factor, change, lower=1)
@@ -68,6 +76,9 @@ class Tridiagonal:
     def cholesky(self) -> Matrix | None:
         roots = np.sqrt(self._pivots)
         return np.array([roots, np.append(self._multipliers * roots[:-1], 0.0)])
+
+    def diagonal(self) -> Vector | None:
+        return self._pivots + np.append(0.0, np.square(self._multipliers) * self._pivots[:-1])
 
     def squared_norms(self, step: Vector, change: Vector) -> tuple[float, float]:
         half = self._upper_times(step, slice(0, step.size))

@@ -24,6 +24,9 @@ class Metric(Protocol):
     def cholesky(self) -> Matrix | None:
         """The factor in band storage, or None for the identity."""
 
+    def diagonal(self) -> Vector | None:
+        """None for the identity."""
+
 
 class Identity:
     def solve(self, vector: Vector) -> None:
@@ -36,6 +39,9 @@ class Identity:
         return row_gram(rows)
 
     def cholesky(self) -> Matrix | None:
+        return None
+
+    def diagonal(self) -> Vector | None:
         return None
 
 
@@ -54,6 +60,9 @@ class Diagonal:
 
     def cholesky(self) -> Matrix | None:
         return np.sqrt(self.entries)[None]
+
+    def diagonal(self) -> Vector | None:
+        return self.entries
 
 
 def blocked_gram(rows: Matrix, half: Callable[[slice], Matrix]) -> Matrix:

@@ -87,6 +87,9 @@ class SparseMetric:
     def cholesky(self) -> Matrix | None:
         return None
 
+    def diagonal(self) -> Vector | None:
+        return self._main
+
     def squared_norms(self, step: Vector, change: Vector) -> tuple[float, float]:
         dual = dot(change, self._analysis.factors.solve(change))
         return 2 * dot(step, self._triangles[0] @ step) + dot(step, self._main * step), dual

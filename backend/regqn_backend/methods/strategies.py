@@ -6,8 +6,10 @@ from regqn_backend.controls.armijo import ArmijoControl
 from regqn_backend.controls.radius import DoublingControl, RadiusControl
 from regqn_backend.controls.regularization import RegularizationControl
 from regqn_backend.controls.wolfe import WolfeControl
+from regqn_backend.evaluation.polyhedron import Polyhedron
 from regqn_backend.loop import Setup, Step, Strategy
 from regqn_backend.steps.active_set import ActiveSetStep
+from regqn_backend.steps.face import FaceStep
 from regqn_backend.steps.limited_memory import LimitedMemoryStep
 from regqn_backend.steps.regularized import RepairedSecantStep
 from regqn_backend.steps.steepest import SteepestDescent
@@ -48,4 +50,6 @@ def wolfe(setup: Setup, step: Step, opens: bool = False) -> Strategy:
 
 
 def _within_box(setup: Setup, step: LimitedMemoryStep) -> Step:
+    if isinstance(setup.box, Polyhedron):
+        return FaceStep(step, setup.box)
     return ActiveSetStep(step, setup.box) if setup.box.bounded else step

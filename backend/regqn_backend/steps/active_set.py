@@ -4,6 +4,7 @@ import numpy as np
 
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.point import Point
+from regqn_backend.evaluation.polyhedron import Face, Polyhedron
 from regqn_backend.linear.routines import blas
 from regqn_backend.linear.vectors import dot, norm
 from regqn_backend.loop import Proposal, Step
@@ -19,6 +20,8 @@ def project_proposal(proposal: Proposal, origin: Point, box: Box) -> Proposal | 
     The prediction shrinks with the slope, which makes the ratio test Armijo's rule along the
     projection arc. A short enough gradient step always passes it.
     """
+    if isinstance(box, Polyhedron):
+        return project_on_face(proposal, box.face(origin.x, origin.gradient), box)
     x = proposal.x
     outside = np.flatnonzero((x < box.lower) | (x > box.upper))
     if not outside.size:
@@ -36,6 +39,21 @@ def project_proposal(proposal: Proposal, origin: Point, box: Box) -> Proposal | 
     return ClippedProposal(
         x, step, norm(step), slope, predicted, steepest, clipped=True, source=proposal, edit=edit
     )
+
+
+def project_on_face(proposal: Proposal, face: Face, polyhedron: Polyhedron) -> Proposal | None:
+    """As `project_proposal`, with linear constraints."""
+    if (feasible := polyhedron.feasible_step(face, proposal.step)) is None:
+        return None
+    step, proposal.x = feasible
+    if step is proposal.step:
+        return proposal
+    slope = dot(face.lagrangian_gradient, step)
+    if not (slope < 0 and proposal.slope < 0):
+        return None
+    predicted = proposal.predicted * (slope / proposal.slope)
+    steepest = blas.dasum(face.lagrangian_gradient * step)
+    return Proposal(proposal.x, step, norm(step), slope, predicted, steepest, clipped=True)
 
 
 class ActiveSetStep(Step):

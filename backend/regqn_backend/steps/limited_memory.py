@@ -36,7 +36,8 @@ class LimitedMemoryStep(Step):
         self.products = np.empty(0)  # V g
         self.gradient_norm = 0.0
         self.held: Indices = np.empty(0, np.intp)  # variables that must not move; g is 0 there
-        self.gram: Matrix = self.pairs.gram  # of the variables that are not held
+        self.normals: Matrix | None = None  # orthonormal; nor must x move along these
+        self.gram: Matrix = self.pairs.gram  # in the directions that are left
         self._min_curvature = setup.options.min_curvature
         self._projected: Point | None = None  # the point that `products` belongs to
         self._pool = VectorPool(setup.size)
@@ -53,6 +54,9 @@ class LimitedMemoryStep(Step):
         if self.held.size:
             columns = self.pairs.vectors.take(self.held, axis=1)
             self.gram = self.gram - columns @ columns.T
+        if self.normals is not None:
+            across = self.pairs.vectors @ self.normals.T
+            self.gram = self.gram - across @ across.T
 
     def _gradient_products(self, point: Point) -> Vector:
         products = None
@@ -72,6 +76,8 @@ class LimitedMemoryStep(Step):
         self.pairs.combine(weights, factor, self.point.gradient, self._step)
         if self.held.size:
             self._step[self.held] = 0
+        if self.normals is not None:
+            self._step -= (self.normals @ self._step) @ self.normals
         return self.offer(self._step, factor, weights)
 
     def propose_shifted(self, mu: float, weights: Vector) -> Proposal:
