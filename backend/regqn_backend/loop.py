@@ -49,6 +49,10 @@ class Step(ABC):
         """Takes in a rejected trial. Reading its gradient may cost an evaluation."""
         return
 
+    def offer_diagonal(self, entries: Vector) -> None:
+        """Takes in a guess at the Hessian's diagonal."""
+        return
+
     def save(self) -> WarmStart | None:
         """What a later solve can start from. The step is not used again."""
         return None

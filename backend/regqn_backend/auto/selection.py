@@ -12,8 +12,6 @@ from regqn_backend.problem import Matrix, Vector
 
 WEIGHT = 0.2  # of the newest pair in the running averages, so that no single pair decides
 MARGIN = 0.3  # the advantage needed to leave the identity: a noisy metric spoils conjugacy
-# On long vectors the diagonal takes a quarter of an iteration. After these it skips every other.
-FIRST_PAIRS = 12  # by then it has its rough shape
 HEAD_START = 2 * MARGIN  # of a metric from outside, which outlasts three neutral pairs
 
 
@@ -76,7 +74,8 @@ class MetricSelection:
             return 0.0
         plain, plain_ratio = squared_length * plain_norm, squared_length / plain_norm
         self._pairs_seen += 1
-        if step.size < LONG or self._pairs_seen <= FIRST_PAIRS or self._pairs_seen % 2:
+        # On long vectors the diagonal takes a quarter of an iteration, so it skips every other.
+        if step.size < LONG or self._pairs_seen % 2:
             advantage = _log_ratio(plain, self.diagonal.update(step, change, plain_ratio))
             self._diagonal_advantage += WEIGHT * (advantage - self._diagonal_advantage)
         if self.band:

@@ -8,9 +8,9 @@ import numpy as np
 from regqn_backend.curvature.measured import HessianMeter
 from regqn_backend.errors import InputError
 from regqn_backend.linear.reuse import Reuse
-from regqn_backend.linear.sparse import GrowingPattern, Sparse
+from regqn_backend.linear.sparse import GrowingPattern, Pattern, Sparse
 from regqn_backend.linear.vectors import all_finite
-from regqn_backend.problem import HessianPattern, Matrix, SecondOrder, Vector
+from regqn_backend.problem import HessianPattern, Mask, Matrix, SecondOrder, Vector
 from regqn_backend.result import Counts
 
 FULL_ENTRIES = 2500  # up to here it does not pay to look for a matrix's zeros
@@ -38,6 +38,7 @@ class KnownHessian:
         self._counts = counts
         self._may_difference = may_difference
         self._given: GrowingPattern | None = None
+        self._dense = _DenseHessians()
 
     @property
     def has_matrix(self) -> bool:
@@ -66,6 +67,8 @@ class KnownHessian:
         matrix = self._call(self.told.matrix, x.copy(), weight, multipliers)
         if np.shape(matrix) != shape:
             raise InputError(f"The Hessian has shape {np.shape(matrix)}, but {shape} is needed.")
+        if isinstance(matrix, np.ndarray):
+            return self._dense.upper_triangle(matrix)
         self._given = self._given or GrowingPattern(shape, FULL_ENTRIES)
         whole = self._given.convert(matrix)
         pattern, kept = self._reuse.get("triangle", (whole.pattern,), whole.pattern.upper_triangle)
@@ -83,3 +86,29 @@ class KnownHessian:
             return None
         self._counts.gradient += len(points)
         return self._call(told.gradients, points, weight, multipliers)
+
+
+class _DenseHessians:
+    """Puts dense matrices on one pattern, by a mask of the entries that have been nonzero."""
+
+    def __init__(self) -> None:
+        self._mask: Mask | None = None
+        self._may_grow = True
+        self._pattern: Pattern
+
+    def upper_triangle(self, matrix: Matrix) -> Sparse | None:
+        if self._may_grow:
+            self._grow(matrix)
+        values = np.asarray(matrix, dtype=float)[self._mask]
+        return Sparse(self._pattern, values) if all_finite(values) else None
+
+    def _grow(self, matrix: Matrix) -> None:
+        mask = np.triu(matrix != 0)
+        if matrix.size <= FULL_ENTRIES or 4 * np.count_nonzero(mask) > matrix.size:
+            mask, self._may_grow = np.triu(np.ones(matrix.shape, bool)), False
+        elif self._mask is not None:
+            if not (mask > self._mask).any():
+                return
+            mask |= self._mask
+        rows, columns = np.ascontiguousarray(mask.nonzero())
+        self._mask, self._pattern = mask, Pattern(rows, columns, (len(mask), len(mask)))

@@ -23,7 +23,10 @@ class Method:
     summary: str
     build: Callable[[Setup], Strategy]
     defaults: Mapping[str, Any]  # also the list of the parameters that it takes
-    accepts_bounds: bool = False
+    accepts_bounds: bool = False  # and with them a few linear constraints
+    takes_hessian: bool = False  # that of the model, in `Setup.hessian`
+    # If not, a run adds what no paper has: units, a watch for noise, last digits and saddles.
+    is_as_published: bool = True
 
 
 def build_strategy(setup: Setup) -> Strategy:
@@ -96,6 +99,8 @@ _TABLE = [
         auto_strategy,
         AUTO_DEFAULTS,
         accepts_bounds=True,
+        takes_hessian=True,
+        is_as_published=False,
     ),
     Method(
         "reg-lbfgs",

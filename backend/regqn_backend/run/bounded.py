@@ -17,7 +17,7 @@ from regqn_backend.evaluation.noise import noise_level
 from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.linear.vectors import all_finite, largest, norm
 from regqn_backend.loop import Move, Setup
-from regqn_backend.methods import build_strategy
+from regqn_backend.methods import METHODS, build_strategy
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem, Vector
 from regqn_backend.result import Outcome, Solution
@@ -58,12 +58,12 @@ def run_bounded(
     monitor: Monitor,
     warm_start: WarmStart | None,
 ) -> Outcome:
-    hessian = None
-    if problem.second_order and options.method == "auto":
+    method, hessian = METHODS[options.method], None
+    if problem.second_order and method.takes_hessian:
         hessian = ObjectiveHessian(problem, evaluator, box, options.probes)
         hessian = hessian if hessian.is_obtainable else None
     setup = Setup(problem.start.size, options, evaluator, box, hessian)
-    if options.method != "auto" or "memory" in options.given:
+    if method.is_as_published or "memory" in options.given:
         build_strategy(setup)  # a method that cannot run says so before anything is evaluated
     start = evaluator.evaluate(box.project(problem.start.copy()) if box.bounded else problem.start)
     try:
@@ -101,7 +101,7 @@ class BoundedSearch:
         self._evaluator, self._differences = evaluator, evaluator.differences
         self._terms = GradientTerms(evaluator, setup.box, setup.hessian)
         self._patience = PATIENCE if self._differences is None else PATIENCE_WITH_DIFFERENCES
-        self._has_extras = setup.options.method == "auto"  # the others stay as published
+        self._has_extras = not METHODS[setup.options.method].is_as_published
         units = units_of_start(start, setup.box) if self._has_extras and pairs is None else None
         self._descent = Descent(setup, start, self._patience, pairs, units=units)
         self._noise = 0.0  # of the values, once `refine` has measured it

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
-from regqn_backend.auto.step import MetricStep
 from regqn_backend.controls.decrease import ROUNDING_LEVEL
 from regqn_backend.evaluation.noise import SmoothedOracle
 from regqn_backend.evaluation.point import Point
@@ -93,9 +92,9 @@ class Descent:
         return self._rescaled.restore_pairs(pairs) if self._rescaled and pairs else pairs
 
     def offer_diagonal(self, entries: Vector) -> None:
-        """A guess at the Hessian's diagonal, in the user's units. Only `auto` can use it."""
-        if isinstance(step := self._strategy.step, MetricStep):
-            step.offer_diagonal(entries * self._rescaled.units**2 if self._rescaled else entries)
+        """A guess at the Hessian's diagonal, in the user's units."""
+        rescaled = self._rescaled
+        self._strategy.step.offer_diagonal(entries * rescaled.units**2 if rescaled else entries)
 
     def promises_digits(self, sizes: Vector) -> bool:
         """Whether it converges fast, and the next step would still change x."""

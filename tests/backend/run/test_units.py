@@ -120,3 +120,17 @@ def test_a_warm_start_survives_very_uneven_units():
     steps, changes = first.warm_start.steps, first.warm_start.changes
     assert first.x / units == pytest.approx(CENTRE)
     assert changes[0] * units == pytest.approx(steps[0] / units * [2, 100], rel=1e-6)
+
+
+def test_a_start_that_is_a_rounded_zero_is_not_taken_for_a_unit():
+    random = np.random.default_rng(2)
+    units = 10 ** random.uniform(-8, 8, 200)
+    start = units * np.r_[1e-17, random.uniform(1, 2, 199)]
+
+    def both(x):
+        shifted = np.clip(x / units - 3, -700, 700)
+        return np.cosh(shifted).sum(), np.sinh(shifted) / units
+
+    result = minimize(both, start, jac=True)
+    assert result.x / units == pytest.approx(3)
+    assert result.nfev < 100

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from regqn_backend.auto.pattern import full_pattern, infer_pattern
-from regqn_backend.auto.probes import Prober
+from regqn_backend.curvature.band_pattern import full_pattern, infer_pattern
 from regqn_backend.curvature.bands import BandedHessian
+from regqn_backend.curvature.probes import Prober
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.point import Point
 

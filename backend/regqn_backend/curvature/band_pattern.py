@@ -12,7 +12,7 @@ WIDEST = 4  # a band over 1/WIDEST of the size needs half the probes of a full m
 
 
 @dataclass(frozen=True)
-class Pattern:
+class BandPattern:
     """The nonzeros lie on a few diagonals, and in a few full rows and columns."""
 
     size: int
@@ -42,11 +42,11 @@ class Pattern:
         return max(self.width + 1, self.probes) * self.size <= max(STORAGE, 3 * self.size)
 
 
-def full_pattern(size: int) -> Pattern:
-    return Pattern(size, range(1, size), (), size)
+def full_pattern(size: int) -> BandPattern:
+    return BandPattern(size, range(1, size), (), size)
 
 
-def infer_pattern(size: int, columns: Mapping[int, Sequence[int]]) -> Pattern:
+def infer_pattern(size: int, columns: Mapping[int, Sequence[int]]) -> BandPattern:
     """The pattern that repeats the sampled columns' nonzero rows along the diagonal."""
     if any(len(rows) > min(size // WIDEST, STORAGE // size + 3) for rows in columns.values()):
         return full_pattern(size)
@@ -63,4 +63,4 @@ def infer_pattern(size: int, columns: Mapping[int, Sequence[int]]) -> Pattern:
     period = len(both)
     while len({offset % period for offset in both}) < len(both):
         period += 1
-    return Pattern(size, offsets, sorted(hubs), period)
+    return BandPattern(size, offsets, sorted(hubs), period)

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from regqn_backend.auto.pattern import Pattern
+from regqn_backend.curvature.band_pattern import BandPattern, full_pattern, infer_pattern
 from regqn_backend.curvature.bands import BandedHessian
-from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.box import GOLDEN_RATIO, Box
 from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.problem import Matrix, Vector
 
 DIFFERENCE = 1e-8  # of a variable's size: √ε balances truncation against rounding
 SAMPLE_STRETCH = 1e4  # a longer step lifts weak links above the gradient's rounding
+SMALL = 8  # up to this size, finding the pattern costs more than it can save
 
 
 class Prober:
@@ -44,7 +45,7 @@ class Prober:
         difference = self._difference(self._box.project(x))
         return [] if difference is None else difference.nonzero()[0].tolist()
 
-    def hessian(self, pattern: Pattern) -> BandedHessian | None:
+    def hessian(self, pattern: BandPattern) -> BandedHessian | None:
         columns = self._column_differences(pattern)
         if columns is None:
             return None
@@ -57,7 +58,7 @@ class Prober:
             diagonals[offset] = np.where(np.abs(below) < np.abs(above), below, above)
         return BandedHessian(columns[0], diagonals)
 
-    def _column_differences(self, pattern: Pattern) -> Matrix | None:
+    def _column_differences(self, pattern: BandPattern) -> Matrix | None:
         """Entry (k, j) is xⱼ's effect on the gradient k diagonals of the pattern further down.
 
         One probe serves a whole group of columns that share no row (Curtis, Powell and Reid).
@@ -83,3 +84,33 @@ class Prober:
             columns[:, hub] = 0
             columns[0, hub] = difference[hub]
         return columns
+
+
+class BandGuess:
+    """A black box's pattern, as far as the columns that were sampled show it."""
+
+    def __init__(self, box: Box) -> None:
+        self._box, self._size = box, len(box.lower)
+        self._columns: dict[int, list[int]] = {}
+        self._samples = 0
+        self.pattern = full_pattern(self._size) if self._size <= SMALL else None
+
+    def sample(self, prober: Prober) -> BandPattern:
+        """Takes two columns at first, and then one more each time."""
+        movable = np.flatnonzero(self._box.lower < self._box.upper)
+        for _ in range(1 if self._samples else 2):
+            self._samples += 1
+            column = int(movable[int(self._samples * GOLDEN_RATIO % 1 * movable.size)])
+            self._columns[column] = prober.column(column)
+        self.pattern = infer_pattern(self._size, self._columns)
+        return self.pattern
+
+    @property
+    def column_entries(self) -> int:
+        """The fewest that a sampled column has shown, or 0."""
+        return min(map(len, self._columns.values()), default=0)
+
+    def doubt(self) -> None:
+        """A measurement has not helped, so the pattern may lack some entries."""
+        if self.pattern and not self.pattern.is_full:
+            self.pattern = None
