@@ -61,5 +61,5 @@ def inverse_hessian(result: Result, factor: float) -> InverseHessian | None:
     """As in L-BFGS-B it is the identity before any step. None if the method keeps no pairs."""
     if result.warm_start is not None:
         return InverseHessian(result.warm_start, factor)
-    nothing = np.empty((0, result.solution.x.size))
-    return None if result.iterations else InverseHessian(WarmStart(nothing, nothing), 1.0)
+    nothing = WarmStart.without_pairs(result.solution.x.size)
+    return None if result.iterations else InverseHessian(nothing, 1.0)

@@ -17,7 +17,7 @@ from regqn_backend.warm_start import WarmStart
 ALIASES = {"maxiter": "max_iter", "maxfun": "max_eval", "maxcor": "memory", "gtol": "tol"}
 # Options of L-BFGS-B and SLSQP that have no counterpart, each with the reason.
 IGNORED = {
-    "ftol": "it stops on the gradient alone; set gtol",
+    "ftol": "it stops on the gradient; set gtol, or progress_tol to stop once f levels off",
     "eps": "it fits the steps of differences to the function",
     "finite_diff_rel_step": "it fits the steps of differences to the function",
     "maxls": "it has no such limit; set maxfun",

@@ -148,6 +148,12 @@ class Options:
     acceptable_obj_change_tol: float = _option(
         1e20, "[0, inf]", "The largest relative change of the objective at an acceptable iterate."
     )
+    progress_tol: float = _option(
+        0.0,
+        "[0, inf)",
+        "End as acceptable, at a feasible point, once 10 iterations have changed the objective by"
+        " at most this share of it. 0 turns this off.",
+    )
     obj_scaling_factor: float = _option(
         1.0, "(-inf, inf)", "Minimize this multiple of the objective. A negative one maximizes."
     )
@@ -186,7 +192,7 @@ class Options:
         False, "", "Compare the derivatives with differences at the start, and stop if they differ."
     )
     warm_start: bool = _option(
-        False, "", "Start from the curvature pairs that the previous solve learnt."
+        False, "", "Start from the curvature and the multipliers of the previous solve."
     )
     warm_start_init_point: bool = _option(
         True, "", "Start from the constraints' multipliers, if any are given."

@@ -1,6 +1,7 @@
 """Ipopt's acceptable level: a looser test, for a run that cannot meet the strict one."""
 
 import math
+from collections import deque
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -20,6 +21,7 @@ FAILURES = Status.STALLED, Status.INFEASIBLE, Status.NOT_FINITE
 MAX_MULTIPLIER_SCALE = 1e3
 PROGRESS = 0.5  # a run that cuts its error by this factor is still converging
 MAX_WAITING_ENTRIES = 10_000  # of x, in the iterates that are kept to be judged later
+PROGRESS_WINDOW = 10  # iterations for `progress_tol`; a nonmonotone method may gain nothing in 8
 
 AnyIterate = TypeVar("AnyIterate", bound=Iterate)
 
@@ -35,12 +37,16 @@ class AcceptableLevel(Generic[AnyIterate]):
         factor = self._scaling.objective if self._scaling else 1.0
         self._loosest = options.acceptable_tol * MAX_MULTIPLIER_SCALE / factor
         self._value = start.objective.value
+        self._recent: deque[float] = deque(maxlen=PROGRESS_WINDOW + 1)
         self._point: AnyIterate | None = None
         self._waiting: list[AnyIterate | None] = []  # None stands for one that is not acceptable
         self._count, self._least_error, self._counted_from = 0, math.inf, math.inf
 
     def is_reached(self, point: AnyIterate) -> bool:
-        """Call it at each iterate. True once `acceptable_iter` in a row have been acceptable."""
+        """Call it at each iterate. True by `progress_tol`, or by `acceptable_iter` in a row."""
+        if self._options.progress_tol and self._has_stopped_falling(point):
+            self._point, self._waiting = point, []
+            return True
         if self._scaling is None:
             return False
         factor, value = self._scaling.objective, point.objective.value
@@ -57,6 +63,12 @@ class AcceptableLevel(Generic[AnyIterate]):
         if self._count >= needed:
             self._point = point
         return self._count >= needed
+
+    def _has_stopped_falling(self, point: AnyIterate) -> bool:
+        recent, value = self._recent, point.objective.value
+        recent.append(value)
+        is_level = max(recent) - min(recent) <= self._options.progress_tol * abs(value)
+        return is_level and len(recent) > PROGRESS_WINDOW and self._test.is_feasible(point)
 
     def consider(self, point: AnyIterate) -> None:
         """For a point that no step has led to, which therefore does not count."""

@@ -23,10 +23,8 @@ def validate(problem: Problem, warm_start: WarmStart | None, *, with_start: bool
     _check_bounds(problem.lower, problem.upper, start.size, "variable", names.variable)
     if (rows := problem.constraints) is not None:
         _check_bounds(rows.lower, rows.upper, rows.lower.size, "constraint", names.constraint)
-    if warm_start is not None and warm_start.size != start.size:
-        raise InputError(
-            f"The warm start is for {warm_start.size} variables, but there are {start.size}."
-        )
+    if warm_start is not None:
+        warm_start.check(start.size)
 
 
 def describe_bad_start(problem: Problem) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from regqn import minimize
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.point import Point
@@ -132,3 +133,19 @@ def test_a_failure_with_no_acceptable_iterate_stays_one():
 def test_a_fading_gradient_is_not_acceptable():
     falling = Objective(lambda x: -np.log(x).sum(), lambda x: -1 / x)
     assert solve(Problem(np.ones(1), falling), ipopts(acceptable_iter=2)).status is Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("factor", [1e-8, 1.0, 1e8])
+def test_progress_tol_ends_a_run_whose_objective_has_levelled_off(factor):
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(200, 200)))[0]
+    matrix, values = factor * (basis * np.geomspace(1e-3, 1, 200)) @ basis.T, []
+    result = minimize(
+        lambda x: (factor + x @ matrix @ x, 2 * matrix @ x),
+        np.ones(200),
+        jac=True,
+        callback=lambda intermediate_result: values.append(intermediate_result.fun),
+        options={"progress_tol": 1e-4},
+    )
+    assert result.success and result.status == Status.ACCEPTABLE.code
+    assert result.fun == values[-1] == pytest.approx(factor, rel=1e-3)
+    assert np.ptp(values[-11:]) <= 1e-4 * values[-1] < np.ptp(values[-12:-1])
