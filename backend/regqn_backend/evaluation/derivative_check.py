@@ -7,7 +7,7 @@ import numpy as np
 
 from regqn_backend.errors import StopSolve
 from regqn_backend.evaluation.box import Box
-from regqn_backend.evaluation.directional_differences import CENTRAL_STEP, Line
+from regqn_backend.evaluation.directional_differences import CENTRAL_STEP, Line, Slope
 from regqn_backend.evaluation.noise import noise_level
 from regqn_backend.evaluation.point import Point
 from regqn_backend.linear.vectors import dot
@@ -54,11 +54,11 @@ class GradientCheck:
         self._floor = floor
         self._noise = noise_level(function, point.x, point.value, box)
 
-    def everywhere(self) -> list[Mismatch]:
-        """The first few wrong entries."""
+    def everywhere(self, most_groups: int = MAX_GROUPS) -> list[Mismatch]:
+        """The first few wrong entries. Each group of variables is checked along one direction."""
         direction = self._box.inward(self._point.x)
         movable, found = np.flatnonzero(direction), []
-        for group in np.array_split(movable, np.clip(movable.size, 1, MAX_GROUPS)):
+        for group in np.array_split(movable, np.clip(movable.size, 1, most_groups)):
             if group.size and (mismatch := self._search(direction, group)):
                 found.append(mismatch)
                 if len(found) == MAX_NAMED:
@@ -70,27 +70,42 @@ class GradientCheck:
         return self._search(direction, np.flatnonzero(direction))
 
     def _search(self, direction: Vector, group: Indices) -> Mismatch | None:
-        mismatch = self._compare(direction, group)
-        if mismatch and group.size > 1:
-            for half in np.array_split(group, 2):
-                if narrower := self._search(direction, half):
-                    return narrower
-        return mismatch
+        """Halves the group at one difference a time, keeping the half with more of the error."""
+        if (found := self._compare(direction, group)) is None:
+            return None
+        mismatch, step = found
+        if group.size == 1:
+            return mismatch
+        error = mismatch.measured - mismatch.given
+        while group.size > 1:
+            first, second = np.array_split(group, 2)
+            line, given = self._line(direction, first)
+            part = line.slope(step, 2) - given
+            group, error = (
+                (first, part) if abs(part) >= abs(error - part) else (second, error - part)
+            )
+        named = self._compare(direction, group)
+        return named[0] if named else mismatch
 
-    def _compare(self, direction: Vector, group: Indices) -> Mismatch | None:
+    def _line(self, direction: Vector, group: Indices) -> tuple[Line, float]:
+        """The function along the group's part of the direction, and its given slope."""
+        point, part = self._point, np.zeros_like(direction)
+        part[group] = direction[group]
+        line = Line.along(self._function, point.x, point.value, part, self._box)
+        return line, dot(point.gradient, part)
+
+    def _compare(self, direction: Vector, group: Indices) -> tuple[Mismatch, float] | None:
+        """With the step of the difference that has shown it."""
         point, variable = self._point, int(group[0]) if group.size == 1 else None
         if variable is None:
-            part = np.zeros_like(direction)
-            part[group] = direction[group]
-            line = Line.along(self._function, point.x, point.value, part, self._box)
-            given = dot(point.gradient, part)
+            line, given = self._line(direction, group)
         else:
             line = Line.on_axis(self._function, point.x, point.value, variable, self._box)
             given = point.gradient.item(variable)
-        measured = self._contradiction(line, given)
-        return None if measured is None else Mismatch(variable, given, measured)
+        slope = self._contradiction(line, given)
+        return slope and (Mismatch(variable, given, slope.value), slope.step)
 
-    def _contradiction(self, line: Line, given: float) -> float | None:
+    def _contradiction(self, line: Line, given: float) -> Slope | None:
         """The measured slope, if it rules out the given one."""
         tolerance = self._tolerance
         accuracy = (tolerance * abs(given) + self._floor) / 10
@@ -107,7 +122,7 @@ class GradientCheck:
             resolved = step >= line.resolution and step * gap > 100 * self._noise
             if resolved and abs(line.slope(float(step), 1) - given) < gap / 10:
                 return None
-        return slope.value
+        return slope
 
 
 def wrong_gradient(mismatches: list[Mismatch], names: Names) -> StopSolve:
@@ -116,10 +131,14 @@ def wrong_gradient(mismatches: list[Mismatch], names: Names) -> StopSolve:
 
 
 def check_gradient(
-    function: Callable[[Vector], float], point: Point, box: Box, names: Names
+    function: Callable[[Vector], float],
+    point: Point,
+    box: Box,
+    names: Names,
+    most_groups: int = MAX_GROUPS,
 ) -> None:
     """Stops the solve if the point's gradient is not that of the function."""
-    if mismatches := GradientCheck(function, point, box).everywhere():
+    if mismatches := GradientCheck(function, point, box).everywhere(most_groups):
         raise wrong_gradient(mismatches, names)
 
 
@@ -129,6 +148,7 @@ def check_jacobian(
     x: Vector,
     box: Box,
     names: Names,
+    most_groups: int = MAX_GROUPS,
 ) -> None:
     """Stops the solve if v -> Jᵀv at x does not match the constraints' values."""
     values = function(x.copy())
@@ -137,7 +157,8 @@ def check_jacobian(
         weights = np.zeros(values.size)
         weights[rows] = 1 + np.sin(rows - rows[0]) / 2  # uneven, so that errors do not cancel
         point = Point(x, dot(weights, values), transpose_product(weights))
-        return GradientCheck(lambda probe: dot(weights, function(probe)), point, box).everywhere()
+        weighted = GradientCheck(lambda probe: dot(weights, function(probe)), point, box)
+        return weighted.everywhere(most_groups)
 
     def search(rows: Indices) -> None:
         mismatches = check(rows)
