@@ -1,5 +1,6 @@
 """The CSV file, the statistics and the profiles."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from regqn_backend.errors import InputError
 from regqn_models.benchmark.comparison import Comparison
 from regqn_models.benchmark.profiles import profile
 from regqn_models.benchmark.records import Outcome, Run, RunWriter, read_runs
-from regqn_models.benchmark.summary import summarize
+from regqn_models.benchmark.summary import details, summarize
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -46,7 +47,7 @@ def test_a_stored_file_of_format_1_opens_whole(tmp_path):
     runs = read_runs(stored)
     assert [entry.functions for entry in runs] == [12, 25, 9, 0]
     rows = write(tmp_path / "again.csv", runs).read_text().splitlines()[1:]
-    assert rows == [f"3{row[1:]},0,run,nan" for row in stored.read_text().splitlines()[1:]]
+    assert rows == [f"4{row[1:]},0,run,nan" for row in stored.read_text().splitlines()[1:]]
 
 
 def test_a_stored_file_of_format_2_opens_whole(tmp_path):
@@ -54,7 +55,7 @@ def test_a_stored_file_of_format_2_opens_whole(tmp_path):
     runs = read_runs(stored)
     assert [(entry.is_race, entry.iterations > 0) for entry in runs] == [(True, True)] * 4
     rows = write(tmp_path / "again.csv", runs).read_text().splitlines()[1:]
-    assert rows == [f"3{row[1:]},nan" for row in stored.read_text().splitlines()[1:]]
+    assert rows == [f"4{row[1:]},nan" for row in stored.read_text().splitlines()[1:]]
     assert "again" not in summarize(Comparison(runs), "ipopt-exact")
 
 
@@ -62,7 +63,37 @@ def test_a_stored_file_of_format_3_opens_whole(tmp_path):
     stored = FIXTURES / "benchmark-3.csv"
     runs = read_runs(stored)
     assert [entry.repeat_seconds > 0 for entry in runs] == [True] * 4
+    rows = write(tmp_path / "again.csv", runs).read_text().splitlines()[1:]
+    assert rows == [f"4{row[1:]}" for row in stored.read_text().splitlines()[1:]]
+    (tmp_path / "old.csv").write_text(stored.read_text().replace("TRIDIA", "a%20b"))
+    assert read_runs(tmp_path / "old.csv")[-1].problem == "a%20b:10"
+
+
+def test_a_stored_file_of_format_4_opens_whole(tmp_path):
+    stored = FIXTURES / "benchmark-4.csv"
+    runs = read_runs(stored)
+    assert [entry.problem for entry in runs[::2]] == ["=1+1.nl", "5% off.npz"]
     assert write(tmp_path / "again.csv", runs).read_text() == stored.read_text()
+
+
+NAMES = [
+    *("=1+1.nl", "+a.nl", "-a.nl", "@a.nl", "\t=a.nl", " =a.nl", "a;=1.nl", 'a; "=1".nl', "a\t=1.nl"),
+    *("'a.nl", '"a",b.nl', "a\nb.nl", "a\r.nl", "a.nl ", "%3D.nl", "a|b.nl", "θ.nl", "M\udcfcller.nl"),
+]
+
+
+def test_any_name_survives_and_none_is_a_formula(tmp_path):
+    runs = [replace(run(name, "auto", 1), message=name, outcome=Outcome.ERROR) for name in NAMES]
+    with (tmp_path / "names.csv").open("w", encoding="utf-8", newline="") as stream:
+        writer = RunWriter(stream)
+        for each in runs[::-1]:
+            writer.write(each)
+    again = read_runs(tmp_path / "names.csv")[::-1]
+    assert [(each.problem, each.message) for each in again] == [(name, name) for name in NAMES]
+    cells = re.split("[,;\t\n]", (tmp_path / "names.csv").read_text("utf-8"))
+    assert not [cell for cell in cells if cell.strip(' "').startswith(tuple("=+-@"))]
+    assert len(details(Comparison(again)).encode().splitlines()) == 2 + len(NAMES)
+    assert summarize(Comparison(again[::-1]), "auto").encode().endswith(b"M\\udcfcller.nl")
 
 
 def test_a_race_is_summarized_by_iterations_and_the_times_with_set_up_and_again():
@@ -134,7 +165,7 @@ def test_a_file_that_a_spreadsheet_saved_reads_the_same(tmp_path, save):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("\n3,", "\n4,", "format 4, and this regqn reads formats up to 3"),
+        ("\n4,", "\n5,", "format 5, and this regqn reads formats up to 4"),
         (",0.125", ",-1", "line 2: '-1' is not a valid entry for 'repeat_seconds'"),
         (",run,", ",walk,", "line 2: the command must be 'run' or 'race'"),
         (",80,80,", ",many,80,", "line 3: 'many' is not a valid entry for 'functions'"),

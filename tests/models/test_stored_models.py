@@ -122,7 +122,19 @@ def test_an_nl_file_may_lack_constraints_or_an_objective_but_not_hold_integers(t
         run = race(path, "auto")
         assert (run.outcome, run.objective) == (Outcome.SOLVED, pytest.approx(0, abs=1e-9))
     pyomo_disc(pyo.Integers).write(str(path))
-    with pytest.raises(InputError, match="integer variables"):
+    with pytest.raises(InputError, match="is integer"):
+        load_nl(path)
+
+
+def test_an_nl_file_is_read_with_its_labels_and_branches_but_not_cut_short(tmp_path):
+    model, path = pyomo_disc(), tmp_path / "disc.nl"
+    model.gain.expr += pyo.Expr_if(model.x[0] >= 5, pyo.log(model.x[0] - 5), 0) + 1e-9 * model.x[1]
+    model.write(str(path), io_options={"symbolic_solver_labels": True})
+    for solver in "auto", "ipopt-exact":
+        run = race(path, solver)
+        assert (run.outcome, run.objective) == (Outcome.SOLVED, pytest.approx(OPTIMUM))
+    path.write_text(path.read_text().partition("\nG0")[0] + "\n")
+    with pytest.raises(InputError, match=r"disc\.nl"):
         load_nl(path)
 
 

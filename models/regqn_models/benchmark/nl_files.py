@@ -1,26 +1,27 @@
-"""An .nl file as a CasADi model. CasADi reads it, so that no solver gets a form made for it."""
+"""An .nl file as a CasADi model: plain scalar expressions, so no solver gets a form made for it."""
 
+import math
 from pathlib import Path
 
-import casadi
-import numpy as np
-
+from regqn.ampl.reader import read_nl
+from regqn.casadi.structure import expressions_of
+from regqn.expressions.external import ExternalCalls
+from regqn.expressions.formulation import Formulation
 from regqn_backend.errors import InputError
 from regqn_models.problem import CasadiProblem
 
 
 def load_nl(path: Path) -> CasadiProblem:
-    """A maximization becomes the minimization of -f."""
-    file = casadi.NlpBuilder()
-    file.import_nl(str(path))
-    if any(file.discrete):
-        raise InputError(f"{path} has integer variables.")
-    objective = file.f if file.f.numel() else casadi.MX(0)
-    function = casadi.Function("nlp", [casadi.vcat(file.x)], [objective, casadi.vcat(file.g)])
-    # The reader builds one MX node for each scalar operation, which SX evaluates far faster.
-    x = casadi.SX.sym("x", len(file.x))
-    f, g = function.expand()(x)
-    given = {"x0": file.x_init, "lbx": file.x_lb, "ubx": file.x_ub}
-    given |= {"lbg": file.g_lb, "ubg": file.g_ub}
-    arguments = {name: np.array(vector, dtype=float) for name, vector in given.items()}
-    return CasadiProblem({"x": x, "f": f, "g": casadi.vec(g)}, arguments)
+    """With the first objective, as in Ipopt. A maximization becomes the minimization of -f."""
+    try:
+        file = read_nl(path, objective=1)
+    except InputError:  # it may have none, and any other fault is found again
+        file = read_nl(path)
+    model, data = file.model, file.data
+    if model.has_complementarity:
+        raise InputError(f"{path} has complementarity conditions, which nlpsol does not take.")
+    written = Formulation(model._graph, model._roots, data.start.size, 0)
+    x, _, f, g = expressions_of(written.function(ExternalCalls(), least_width=math.inf))
+    arguments = {"x0": data.start, "lbx": data.lower, "ubx": data.upper}
+    arguments |= {"lbg": data.constraint_lower, "ubg": data.constraint_upper}
+    return CasadiProblem({"x": x, "f": f, "g": g}, arguments)

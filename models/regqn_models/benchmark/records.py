@@ -3,17 +3,23 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, fields
 from enum import Enum
 from pathlib import Path
 from typing import Any, TextIO
+from urllib.parse import unquote
 
 from regqn_backend.errors import InputError
 from regqn_models.benchmark.text import read_text
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FIRST_FORMAT = {"iterations": 2, "command": 2, "repeat_seconds": 3}  # of the later columns
+_FIRST_ESCAPED = 4  # the format from which texts hold escapes such as %3D
+# The escape's own sign; what is no text, or ends a line; a space at the end, which a reader strips;
+# and what could start a formula, also in a spreadsheet that splits cells at semicolons.
+_UNSAFE = re.compile(r"[%\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]|\s\Z|\A[^\w.(]|;(?! ?\w)")
 
 
 class Outcome(str, Enum):
@@ -80,8 +86,18 @@ class RunWriter:
         self._writer.writerow(_TYPES)
 
     def write(self, run: Run) -> None:
-        self._writer.writerow([FORMAT_VERSION, *astuple(run)])
+        self._writer.writerow([FORMAT_VERSION, *map(_escaped, astuple(run))])
         self._stream.flush()
+
+
+def _escaped(cell: Any) -> Any:
+    if type(cell) is not str:
+        return cell
+    # A file's name that is not UTF-8 holds lone surrogates.
+    return _UNSAFE.sub(
+        lambda found: "".join(f"%{byte:02X}" for byte in found[0].encode(errors="surrogatepass")),
+        cell,
+    )
 
 
 def read_runs(path: Path) -> list[Run]:
@@ -134,6 +150,8 @@ def _parse(cells: dict[str, str], decimal_comma: bool) -> Run:
         if column not in cells:
             raise InputError(f"the column {column!r} is missing.")
         try:
+            if _TYPES[column] is str and version >= _FIRST_ESCAPED:
+                return unquote(cells[column], errors="surrogatepass")
             return _convert(cells[column], _TYPES[column], decimal_comma)
         except ValueError:
             raise InputError(f"{cells[column]!r} is not a valid entry for {column!r}.") from None

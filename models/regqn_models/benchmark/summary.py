@@ -7,6 +7,7 @@ from regqn_models.benchmark.comparison import SLOW_FACTOR, SLOW_SECONDS, Compari
 from regqn_models.benchmark.records import Outcome, Run
 from regqn_models.benchmark.solvers import PEERS
 from regqn_models.benchmark.table import format_table
+from regqn_models.benchmark.text import printable
 from regqn_models.spelling import unknown_name
 
 _MEASURES = {
@@ -87,7 +88,8 @@ def _detail_row(run: Run) -> list[str]:
         costs = [str(run.iterations), *(_number(seconds, ".3f") for seconds in times)]
     else:
         costs = [str(run.functions), str(run.gradients), _number(run.seconds, ".3f")]
-    return [run.problem, run.solver, str(run.outcome), *costs, _number(run.objective, ".7g")]
+    name = printable(run.problem).replace("|", "\\|")
+    return [name, run.solver, str(run.outcome), *costs, _number(run.objective, ".7g")]
 
 
 def _unsolved(solver: str, runs: list[Run]) -> list[str]:
@@ -98,7 +100,7 @@ def _unsolved(solver: str, runs: list[Run]) -> list[str]:
     lines = [f"{solver}: " + ", ".join(f"{count} {kind}" for kind, count in counts.items())]
     for fault in (kind for kind in counts if kind in _FAULTS):
         first = next(run for run in runs if run.outcome is fault)
-        lines.append(f"  {fault} on {first.problem}: {first.message}")
+        lines.append(printable(f"  {fault} on {first.problem}: {first.message}"))
     return lines
 
 

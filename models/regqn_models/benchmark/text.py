@@ -1,7 +1,8 @@
-"""Reading a text file that an editor or a spreadsheet may have saved."""
+"""Reading a text file that an editor or a spreadsheet may have saved, and showing its words."""
 
 import codecs
 import io
+import sys
 from pathlib import Path
 
 from regqn_backend.errors import InputError
@@ -17,3 +18,10 @@ def read_text(path: Path) -> str:
     if "\0" in text:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.")
     return text
+
+
+def printable(text: str) -> str:
+    """On one line, with escapes for what is no character or what the console cannot show."""
+    line = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return line.encode(encoding, "backslashreplace").decode(encoding)
