@@ -77,8 +77,28 @@ def test_a_stored_file_of_format_4_opens_whole(tmp_path):
 
 
 NAMES = [
-    *("=1+1.nl", "+a.nl", "-a.nl", "@a.nl", "\t=a.nl", " =a.nl", "a;=1.nl", 'a; "=1".nl', "a\t=1.nl"),
-    *("'a.nl", '"a",b.nl', "a\nb.nl", "a\r.nl", "a.nl ", "%3D.nl", "a|b.nl", "θ.nl", "M\udcfcller.nl"),
+    *(
+        "=1+1.nl",
+        "+a.nl",
+        "-a.nl",
+        "@a.nl",
+        "\t=a.nl",
+        " =a.nl",
+        "a;=1.nl",
+        'a; "=1".nl',
+        "a\t=1.nl",
+    ),
+    *(
+        "'a.nl",
+        '"a",b.nl',
+        "a\nb.nl",
+        "a\r.nl",
+        "a.nl ",
+        "%3D.nl",
+        "a|b.nl",
+        "θ.nl",
+        "M\udcfcller.nl",
+    ),
 ]
 
 

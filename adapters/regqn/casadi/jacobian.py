@@ -1,6 +1,7 @@
 """The sparse Jacobian of the constraints, when it costs little more than the model itself."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import casadi
@@ -20,6 +21,7 @@ _FEW_PASSES = 100
 _SMALL_WORK = 50_000_000
 _LARGE_WORK = 2_000_000_000  # for one that is sparse, or constant and so evaluated once a solve
 _COUNTING_ERROR = 2  # an estimate is seldom off by this factor
+_LONG_LINE = 1000  # nonzeros; colouring across a row or column takes their square
 _PASSES_PER_BLOCK = 4  # what its own pattern, colouring and values cost
 
 
@@ -29,6 +31,7 @@ class Block(NamedTuple):
     rows: Indices
     columns: Indices
     passes: float
+    excluded_mode: str = ""  # one whose colouring alone could take quadratic time
 
 
 class SymbolicJacobian:
@@ -42,7 +45,7 @@ class SymbolicJacobian:
         blocks: list[Block],
         function_options: Mapping[str, Any],
     ) -> None:
-        matrices = [_derivative(x, p, _selected(g, each.rows), each.columns) for each in blocks]
+        matrices = [_derivative(x, p, g, each) for each in blocks]
         nonzeros = casadi.vertcat(*(_nonzeros(matrix) for matrix in matrices))
         self._buffers = Buffers(function_of("nlp_jac_g", [x, p], [nonzeros], function_options))
         self._is_constant = not casadi.depends_on(nonzeros, x)
@@ -86,7 +89,7 @@ def affordable_jacobian(
             " give it a variable of its own."
         )
     blocks = blocks_of(counts, x.numel())
-    for rows, _, passes in blocks:
+    for rows, _, passes, _ in blocks:
         if passes <= _FEW_PASSES:
             continue
         part, nonzeros = _selected(g, rows), counts.of_rows[rows].sum()
@@ -111,7 +114,11 @@ def blocks_of(counts: NonzeroCounts, size: int) -> list[Block]:
     that many share go forward too, and the others in reverse.
     """
     widths, columns = counts.of_rows, np.arange(size)
-    best = [Block(np.arange(widths.size), columns, widths.max())]
+
+    def forward(rows: Indices, columns: Indices, passes: float) -> Block:
+        return Block(rows, columns, passes, "" if counts.are_exact else "reverse")
+
+    best = [forward(np.arange(widths.size), columns, widths.max())]
     limit, tried = 0, 0
     while limit + 2 * _PASSES_PER_BLOCK < _cost(best):
         is_long = widths > limit
@@ -123,11 +130,12 @@ def blocks_of(counts: NonzeroCounts, size: int) -> list[Block]:
         order = np.argsort(-heights, kind="stable")
         passes = columns + heights[order] + _PASSES_PER_BLOCK * (columns > 0)
         shared = int(passes.argmin())
-        blocks = [Block(long, np.sort(order[shared:]), heights[order[shared]])]
+        excluded = "forward" if widths.max() > _LONG_LINE else ""
+        blocks = [Block(long, np.sort(order[shared:]), heights[order[shared]], excluded)]
         if shared:
-            blocks.append(Block(long, np.sort(order[:shared]), shared))
+            blocks.append(forward(long, np.sort(order[:shared]), shared))
         if widths[short].any():
-            blocks.append(Block(short, columns, widths[short].max()))
+            blocks.append(forward(short, columns, widths[short].max()))
         best = min(best, blocks, key=_cost)
     return best
 
@@ -140,16 +148,23 @@ def _selected(g: Expression, rows: Indices) -> Expression:
     return g if rows.size == g.numel() else g[rows.tolist()]
 
 
-def _derivative(x: Expression, p: Expression, g: Expression, columns: Indices) -> Expression:
+def _derivative(x: Expression, p: Expression, g: Expression, block: Block) -> Expression:
+    def jacobian(rows: Expression, symbols: Expression) -> Expression:
+        if block.excluded_mode:
+            with suppress(RuntimeError):  # a called function may have only that mode
+                return casadi.jacobian(rows, symbols, {f"allow_{block.excluded_mode}": False})
+        return casadi.jacobian(rows, symbols)
+
+    g, columns = _selected(g, block.rows), block.columns
     if columns.size == x.numel():
-        return casadi.jacobian(g, x)
+        return jacobian(g, x)
     if isinstance(x, casadi.SX):
-        return casadi.jacobian(g, casadi.vec(x)[columns.tolist()])
+        return jacobian(g, casadi.vec(x)[columns.tolist()])
     # A matrix graph is differentiated only by whole symbols.
     part, point = casadi.MX.sym("part", columns.size), casadi.MX(x)
     point[columns.tolist()] = part
     (moved,) = casadi.Function("rows", [x, p], [g]).call([point, p], True, False)
-    inner = casadi.Function("block", [part, x, p], [casadi.jacobian(moved, part)])
+    inner = casadi.Function("block", [part, x, p], [jacobian(moved, part)])
     return inner(casadi.vec(x)[columns.tolist()], x, p)
 
 

@@ -37,7 +37,9 @@ class PivotedFactors(Factors):
         self._matrix = feral.CscMatrix(
             size, starts.astype(np.int64), indices.astype(np.int64), self._values
         )
-        self._new_solver = partial(feral.Solver, parallel=work >= THREADS_PAY_FROM and allows_threads())
+        self._new_solver = partial(
+            feral.Solver, parallel=work >= THREADS_PAY_FROM and allows_threads()
+        )
         self._solver = self._delaying = self._new_solver()
         self._failure = feral.FeralError, ValueError  # the latter if a pivot overflows
         self._negatives: int | None = None
@@ -93,4 +95,6 @@ class PivotedFactors(Factors):
         from regqn_backend.linear.delays import Delays  # its imports take longer than a small solve
 
         matrix = self._matrix
-        return Delays(self.rows, self.columns, self.size, lambda: np.argsort(feral.analyze(matrix).perm))
+        return Delays(
+            self.rows, self.columns, self.size, lambda: np.argsort(feral.analyze(matrix).perm)
+        )

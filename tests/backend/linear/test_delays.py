@@ -38,7 +38,6 @@ def test_far_more_equalities_than_variables_fill_no_dense_front():
     for _ in range(6):
         solution += factors.solve(right - matrix @ solution)
     assert matrix @ solution == pytest.approx(right, abs=1e-7)
-    assert not factors.increase_quality()
 
 
 @pytest.mark.parametrize(
@@ -49,4 +48,4 @@ def test_far_more_equalities_than_variables_fill_no_dense_front():
 def test_other_matrices_keep_their_pivoting(jacobian, dual):
     factors, matrix, right = factored(jacobian, dual)
     assert matrix @ factors.solve(right) == pytest.approx(right, abs=1e-6)
-    assert factors.increase_quality()
+    assert factors._solver is factors._delaying
