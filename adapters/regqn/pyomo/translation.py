@@ -12,6 +12,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
 from regqn.expressions.data import Data
+from regqn.expressions.graph import Node
 from regqn.expressions.recent import RecentModels
 from regqn.pyomo.complementarity import is_marked, read_condition, written_sides
 from regqn.pyomo.components import box_definition, is_grey_box
@@ -35,11 +36,13 @@ class Translation:
         walker = Walker()
         sides = [_bounded_expression(constraint) for constraint in constraints]
         root = None if objective is None else _translate(objective, walker.node, objective.expr)
-        rows = [
-            _translate(constraint, walker.node, body)
-            for constraint, (_, body, _) in zip(constraints, sides, strict=True)
-        ]
-        self._marked = [each.parent_block() for each in constraints if is_marked(each)]
+        rows: list[Node] = []
+        try:
+            walker.walk([body for _, body, _ in sides], rows)
+        except InputError as error:
+            raise InputError(f"In '{constraints[len(rows)].name}': {error}") from None
+        marked = [row for row, each in enumerate(constraints) if is_marked(each)]
+        self._marked = [constraints[row].parent_block() for row in marked]
         blocks += self._marked
         conditions = [
             _translate(block, read_condition, walker, block, index)
@@ -54,13 +57,15 @@ class Translation:
         self._snapshot = self._definition(objective, components)
 
         # Literal bounds are part of a row's expression, so only the others are read again.
-        self._row_bounds = np.empty((2, len(constraints)))
-        self._movable_rows = []
-        for row, (lower, _, upper) in enumerate(sides):
-            if type(lower) in native_types and type(upper) in native_types:
-                self._row_bounds[:, row] = _interval(lower, upper)
-            else:
-                self._movable_rows.append(row)
+        lower, upper = [side[0] for side in sides], [side[2] for side in sides]
+        self._movable_rows = [
+            row
+            for row, (low, _, high) in enumerate(sides)
+            if type(low) not in native_types or type(high) not in native_types
+        ]
+        for row in marked + self._movable_rows:
+            lower[row] = upper[row] = None
+        self._row_bounds = np.array([_filled(lower, -math.inf), _filled(upper, math.inf)])
 
         self.model = ComponentModel(
             walker.graph,
@@ -176,8 +181,7 @@ def _bounded_expression(constraint: Any) -> tuple[Any, Any, Any]:
         return constraint.lower, constraint.body, constraint.upper
     if expression is None:
         raise InputError(f"Constraint '{constraint.name}' has no expression. Give it one.")
-    sides = constraint.to_bounded_expression()
-    return (None, sides[1], None) if is_marked(constraint) else sides
+    return constraint.to_bounded_expression()
 
 
 def _interval(lower: float | None, upper: float | None) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """Pyomo expressions into a graph: without recursion, and visiting a shared node once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -18,6 +18,8 @@ from regqn_backend.errors import InputError
 # lists the arguments, if they are not the expression's own. A plain tuple unpacks fastest.
 _Rule: TypeAlias = tuple[Any, Any, Callable[[Any], Sequence[Any]] | None]
 
+_MONOMIAL = numeric_expr.MonomialTermExpression
+
 
 class Walker:
     """Collects the leaves as it goes. Expressions are known by `id`, so keep them alive."""
@@ -32,29 +34,57 @@ class Walker:
         self._rules[numeric_expr.Expr_ifExpression] = _built(_select, partial(_cases, set()))
 
     def node(self, root: Any) -> Node:
-        """This loop is most of a translation's time, so the usual operations make no call."""
-        graph, nodes, rules = self.graph, self._nodes, self._rules
+        found: list[Node] = []
+        self.walk((root,), found)
+        return found[0]
+
+    def walk(self, roots: Iterable[Any], found: list[Node]) -> None:
+        """Appends each root's node, so that after an error the length tells which one it was in.
+
+        This loop is most of a translation's time, so the usual operations make no call.
+        """
+        graph, nodes, rules, variables = self.graph, self._nodes, self._rules, self.variables
         operations, edges, starts = graph.operations, graph.operands, graph.starts
+        numbers, known = graph.numbers, nodes.get
         stack: list[tuple[Any, ...]] = []
-        key, expression, operation, build, arguments = 0, None, None, _first, iter((root,))
-        operands: list[Node] = []
+        key, expression, operation, build, arguments = 0, None, None, _first, iter(roots)
+        operands = found
         while True:
             for argument in arguments:
                 # Addresses are multiples of 16, and would collide in the dictionary unshifted.
-                if (address := id(argument) >> 4) in nodes:
-                    operands.append(nodes[address])
-                    continue
-                try:
-                    rule = rules[type(argument)]
-                except KeyError:
-                    rule = rules[type(argument)] = _rule_for(argument)
-                if rule is None:
-                    node = nodes[address] = self._leaf(argument)
+                if (node := known(address := id(argument) >> 4)) is not None:
                     operands.append(node)
                     continue
-                if rule is _NAMED:
-                    self._enter_named(argument)
-                inner = argument.args if rule[2] is None else rule[2](argument)
+                try:
+                    rule = rules[kind := type(argument)]
+                except KeyError:
+                    rule = rules[kind] = _rule_for(argument)
+                if rule is None:
+                    node = len(operations)
+                    if kind is VarData and not argument.fixed:  # both as in Graph.leaf
+                        operations.append(VARIABLE)
+                        starts.append(len(edges))
+                        numbers[node] = len(variables)
+                        variables.append(argument)
+                    elif kind is float:
+                        operations.append(CONSTANT)
+                        starts.append(len(edges))
+                        numbers[node] = argument
+                    else:
+                        self._leaf(argument)
+                    nodes[address] = node
+                    operands.append(node)
+                    continue
+                if rule[2] is None:
+                    inner = argument.args
+                elif rule is _LINEAR and (node := self._plain_linear(argument)) is not None:
+                    nodes[address] = node
+                    operands.append(node)
+                    continue
+                else:
+                    if rule is _NAMED:
+                        self._enter_named(argument)
+                    inner = rule[2](argument)
                 if rule is _SUM and len(inner) == 2:
                     rule = _ADDITION
                 elif rule is _POWER and type(inner[1]) is int and inner[1] == 2:
@@ -80,10 +110,27 @@ class Walker:
                 elif stack:
                     node = build(graph, expression, operands)
                 else:
-                    return operands[0]
+                    return
                 nodes[key] = node
                 key, expression, operation, build, arguments, operands = stack.pop()
                 operands.append(node)
+
+    def _plain_linear(self, expression: Any) -> Node | None:
+        """A linear expression in one pass, if all its terms are leaves with literal factors."""
+        nodes, operands, weights = self._nodes, [], []
+        for term in expression.args:
+            weight = 1.0
+            if type(term) is _MONOMIAL:
+                weight, term = term.args
+                if type(weight) not in native_numeric_types or not weight:
+                    return None
+            if (node := nodes.get(address := id(term) >> 4)) is None:
+                if self._rules.get(type(term), _LINEAR) is not None:
+                    return None
+                node = nodes[address] = self._leaf(term)
+            operands.append(node)
+            weights.append(float(weight))
+        return self.graph.sum(operands, tuple(weights))
 
     def names_of_parts(self) -> Callable[[Node], str]:
         """Gives for a node the name of the first named Expression that holds it, or nothing."""
@@ -157,10 +204,7 @@ def _reduction(code: int) -> _Rule:
 
 
 def _has_literal_coefficient(term: Any) -> bool:
-    return (
-        type(term) is numeric_expr.MonomialTermExpression
-        and type(term.args[0]) in native_numeric_types
-    )
+    return type(term) is _MONOMIAL and type(term.args[0]) in native_numeric_types
 
 
 def _linear_arguments(expression: Any) -> list[Any]:
@@ -202,12 +246,13 @@ def _first(graph: Graph, expression: Any, operands: list[Node]) -> Node:
 
 _ADDITION, _SQUARE, _NEGATION = map(_operation, (casadi.OP_ADD, casadi.OP_SQ, casadi.OP_NEG))
 _NAMED = _built(_first, lambda named: (named.expr,))
+_LINEAR = _built(_linear, _linear_arguments)
 _SUM = _built(lambda graph, _, operands: graph.sum(operands))
 _POWER = _built(lambda graph, _, operands: graph.power(operands))
 
 _RULES = {
     numeric_expr.SumExpression: _SUM,
-    numeric_expr.LinearExpression: _built(_linear, _linear_arguments),
+    numeric_expr.LinearExpression: _LINEAR,
     numeric_expr.ProductExpression: _operation(casadi.OP_MUL),
     numeric_expr.DivisionExpression: _operation(casadi.OP_DIV),
     numeric_expr.NegationExpression: _NEGATION,
