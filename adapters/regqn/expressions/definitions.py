@@ -1,15 +1,17 @@
 """Variables of our own that stand for expressions. Each has the row: expression - variable = 0."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from regqn.expressions.graph import VARIABLE, Graph, Node
 from regqn.expressions.runs import Runs, started_at, with_status
-from regqn_backend.problem import Constraints, Indices, Problem, Vector
+from regqn_backend.problem import Constraints, Problem, Vector
 from regqn_backend.result import Result, Solution
 from regqn_backend.status import Status
 
@@ -38,15 +40,11 @@ def with_variables(graph: Graph, nodes: Sequence[Node], first: int) -> tuple[Gra
 
 @dataclass(frozen=True)
 class Definitions:
-    """By level, variables and their rows. An expression holds variables of earlier levels only."""
+    """In an order in which each expression holds only earlier variables."""
 
-    levels: Sequence[tuple[Indices, Indices]]
-
-    @classmethod
-    def of(cls, levels: Sequence[int], first_variable: int, first_row: int) -> "Definitions":
-        order = np.argsort(levels, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(np.sort(levels))) + 1) if levels else []
-        return cls([(first_variable + group, first_row + group) for group in groups])
+    variables: slice
+    rows: slice
+    evaluate: Callable[[Vector], Vector]  # the expressions, from the user's variables alone
 
     def started(self, problem: Problem) -> Problem:
         """With our variables and multipliers at the values that the user's start implies."""
@@ -55,14 +53,13 @@ class Definitions:
         if not np.isfinite(problem.start).all():
             return problem  # the backend names the entry
         with np.errstate(all="ignore"):
-            x = self._consistent(rows, np.clip(problem.start, lower, upper))
+            x = self._consistent(np.clip(problem.start, lower, upper))
             if not np.isfinite(rows.values(x)).all():  # as x / Σx at bounds of 0
                 push = _PUSH * np.fmin(np.maximum(np.abs(x), 1), upper - lower)
-                x = self._consistent(rows, np.clip(x, lower + push, upper - push))
+                x = self._consistent(np.clip(x, lower + push, upper - push))
             start = problem.start.copy()
-            for variables, _ in self.levels:
-                start[variables] = x[variables]
-            if rows.multipliers is not None:
+            start[self.variables] = x[self.variables]
+            if rows.multipliers is not None and rows.jacobian is not None:
                 rows = replace(rows, multipliers=self._multipliers(problem, x))
         return replace(problem, start=start, constraints=rows)
 
@@ -81,21 +78,21 @@ class Definitions:
             return with_status(result, Status.STALLED, detail)
         return result
 
-    def _consistent(self, rows: Constraints, x: Vector) -> Vector:
-        x = x.copy()
-        for variables, defining in self.levels:
-            x[variables] = 0.0
-            values = rows.values(x)[defining]
-            x[variables] = np.where(np.isfinite(values), values, 0.0)
+    def _consistent(self, x: Vector) -> Vector:
+        x, values = x.copy(), self.evaluate(x)[: self.rows.stop - self.rows.start]
+        x[self.variables] = np.where(np.isfinite(values), values, x[self.variables])
         return x
 
     def _multipliers(self, problem: Problem, x: Vector) -> Vector:
         """Those that make the Lagrangian stationary in our variables."""
         rows, evaluate = problem.constraints, problem.objective.value_and_gradient
-        assert rows and rows.transpose_product and rows.multipliers is not None and evaluate
-        multipliers, gradient = rows.multipliers.copy(), evaluate(x)[1].copy()
-        for variables, defining in reversed(self.levels):
-            multipliers[defining] = (gradient + rows.transpose_product(x, multipliers))[variables]
+        assert rows and rows.jacobian and rows.multipliers is not None and evaluate
+        multipliers, jacobian = rows.multipliers.copy(), rows.jacobian(x)
+        gradient = evaluate(x)[1] + jacobian.transpose_times(multipliers)
+        if np.isfinite(jacobian.values).all():
+            places = jacobian.pattern.columns, jacobian.pattern.rows
+            transpose = sparse.csr_array((jacobian.values, places))[self.variables, self.rows]
+            multipliers[self.rows] = spsolve(transpose, -gradient[self.variables], "NATURAL")
         return multipliers
 
     def _substituted(
@@ -108,7 +105,7 @@ class Definitions:
         if not np.isfinite(before.constraint_values).all():
             return result, 0.0
         with np.errstate(all="ignore"):
-            x = self._consistent(rows, before.x)
+            x = self._consistent(before.x)
             after = replace(before, x=x, objective=evaluate(x)[0])
             after.constraint_values = rows.values(x).copy()
             violations = _violations(rows, after)
@@ -123,8 +120,7 @@ class Definitions:
     def _terms(self, jacobian: Any, x: Vector) -> Vector:
         """The size of each row's terms, with our variables as large as the terms within them."""
         magnitudes, sizes = jacobian.magnitudes(), np.abs(x)
-        for variables, defining in self.levels:
-            sizes[variables] = magnitudes.times(sizes)[defining]
+        sizes[self.variables] = magnitudes.times(sizes)[self.rows]
         return magnitudes.times(sizes)
 
 

@@ -37,18 +37,18 @@ class ExternalCalls:
         """The same problem, with callables that let the functions' exceptions through."""
         if not self._callbacks:
             return problem
-        objective = Objective(value_and_gradient=self._wrap(problem.objective.value_and_gradient))
+        objective = Objective(value_and_gradient=self.guarded(problem.objective.value_and_gradient))
         rows = problem.constraints
         if rows is not None:
             rows = replace(
                 rows,
-                values=self._wrap(rows.values),
-                transpose_product=self._wrap(rows.transpose_product),
-                jacobian=self._wrap(rows.jacobian),
+                values=self.guarded(rows.values),
+                transpose_product=self.guarded(rows.transpose_product),
+                jacobian=self.guarded(rows.jacobian),
             )
         return replace(problem, objective=objective, constraints=rows, second_order=None)
 
-    def _wrap(self, function: Any) -> Any:
+    def guarded(self, function: Any) -> Any:
         def call(*arguments: Vector) -> Any:
             with interrupts_kept():
                 result = function(*arguments)

@@ -4,8 +4,8 @@ Our variables, rows and parameters come after the user's: those of complementari
 definitions of wide shared expressions, then those of slacks.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import casadi
 
@@ -17,6 +17,7 @@ from regqn.expressions.scalar import scalar_expressions
 from regqn.expressions.sharing import Shared, wide_shared
 from regqn.expressions.structure import Structure
 from regqn.expressions.vector import VectorBuilder
+from regqn_backend.problem import Vector
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,19 @@ class Formulation:
     variables: int
     parameters: int
     shared: Sequence[Shared] = ()
-    slacks: Sequence[Node] = ()
+    defined: Sequence[Node] = ()  # the nodes of those, then the slacks
 
     @property
-    def defined(self) -> int:
-        """The number of variables and of rows that definitions add."""
-        return len(self.shared) + len(self.slacks)
+    def rows(self) -> int:
+        return len(self.roots) - 1
+
+    @property
+    def first_defined_variable(self) -> int:
+        return self.variables - len(self.defined)
+
+    @property
+    def first_defining_row(self) -> int:
+        return self.rows - len(self.defined)
 
     def with_definitions(self, structure: Structure, slacks: Sequence[Node]) -> "Formulation":
         """`structure` is that of this formulation, which is returned if it needs none."""
@@ -40,20 +48,14 @@ class Formulation:
         if not nodes:
             return self
         graph, rows = with_variables(self.graph, nodes, self.variables)
-        return replace(
-            self,
-            graph=graph,
-            roots=[*self.roots, *rows],
-            variables=self.variables + len(nodes),
-            shared=shared,
-            slacks=slacks,
-        )
+        variables = self.variables + len(nodes)
+        return Formulation(graph, [*self.roots, *rows], variables, self.parameters, shared, nodes)
 
-    def definitions(self, with_slacks: bool) -> Definitions:
-        levels = [each.level for each in self.shared]
-        levels += [len(levels)] * (len(self.slacks) if with_slacks else 0)
-        first_row = len(self.roots) - 1 - self.defined
-        return Definitions.of(levels, self.variables - self.defined, first_row)
+    def definitions(self, count: int, evaluate: Callable[[Vector], Vector]) -> Definitions:
+        """The first `count` of them."""
+        firsts = self.first_defined_variable, self.first_defining_row
+        variables, rows = (slice(first, first + count) for first in firsts)
+        return Definitions(variables, rows, evaluate)
 
     def function(
         self, calls: ExternalCalls, least_width: float, structure: Structure | None = None

@@ -4,26 +4,30 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TypeAlias
 
 import casadi
 import numpy as np
 
+from regqn.casadi.buffer import Buffers
 from regqn.casadi.model import SymbolicModel
 from regqn.expressions.complementarity import Condition, Pairs
 from regqn.expressions.data import Answer, Data
+from regqn.expressions.definitions import Definitions
 from regqn.expressions.external import ExternalCalls
 from regqn.expressions.folding import Folding
 from regqn.expressions.formulation import Formulation
 from regqn.expressions.graph import Graph, Node
 from regqn.expressions.grey_boxes import ExactHessian, GreyBox, GreyBoxes
 from regqn.expressions.interrupts import interrupts_kept
+from regqn.expressions.origins import Origins
 from regqn.expressions.penalty import PenaltyMethod
 from regqn.expressions.recent import RecentModels
 from regqn.expressions.runs import Runs
 from regqn.expressions.structure import Structure
 from regqn_backend.errors import InputError
 from regqn_backend.problem import Indices, Mask, Names, Problem, Vector
-from regqn_backend.result import Conflict, Result, Solution
+from regqn_backend.result import Result, Solution
 from regqn_backend.status import Status
 
 # A vector operation costs about as much to build, and to evaluate, as this many scalar ones.
@@ -32,6 +36,9 @@ VECTOR_WIDTH = 50
 _BLAMED_PARAMETERS = 5
 _FINAL = (Status.SOLVED, Status.ACCEPTABLE, Status.TIME_LIMIT, Status.STOPPED)
 _CAUSED_BY_FAILURES = (Status.NOT_FINITE, Status.STALLED, Status.INFEASIBLE)
+
+
+_Expressions: TypeAlias = Callable[[Vector], Callable[[Vector], Vector]]  # of p, then of x
 
 
 class _Reversed(Solution):
@@ -44,6 +51,7 @@ class _Compiled:
     model: SymbolicModel
     calls: ExternalCalls
     hessian: ExactHessian
+    expressions: _Expressions | None  # those that variables of our own stand for
 
 
 class AlgebraicModel:
@@ -119,7 +127,8 @@ class AlgebraicModel:
         if self._boxes is not None:
             self._boxes.leave_at(result.solution.x, data.parameters)
         if result.conflicts:
-            result = replace(result, conflicts=self._users_conflicts(result.conflicts, data))
+            origins = self._origins(self._compiled.formulation, data)
+            result = replace(result, conflicts=origins.users_conflicts(result.conflicts))
         if runs.options.obj_scaling_factor < 0:
             result = replace(result, solution=_Reversed(**vars(result.solution)))
         if result.status in _CAUSED_BY_FAILURES:
@@ -138,8 +147,8 @@ class AlgebraicModel:
 
     def _run(self, compiled: _Compiled, problem: Problem, data: Data, runs: Runs) -> Result:
         run: Callable[[Problem], Result] = runs
-        if compiled.formulation.shared:
-            run = partial(compiled.formulation.definitions(with_slacks=False).solve, runs)
+        if shared := compiled.formulation.shared:
+            run = partial(self._definitions(compiled, len(shared), data.parameters).solve, runs)
         if self._pairs is None:
             return run(problem)
         data.branch.clear()
@@ -168,7 +177,10 @@ class AlgebraicModel:
             if not folding.drops_terms:
                 return None  # the start is at fault, and the backend moves it or says so
             folded = replace(formulation, graph=folding.folded_graph())
-            self._folded = data.parameters, _compiled(folded)
+            self._folded = (
+                data.parameters,
+                _compiled(folded, expressions=self._compiled.expressions),
+            )
         self._needed_folding = True
         return self._folded[1]
 
@@ -178,13 +190,17 @@ class AlgebraicModel:
         parameters = len(data.parameters) + len(pairs or ())
         written = Formulation(self._graph, self._roots, variables, parameters)
         formulation = written.with_definitions(structure, [*pairs.slacks] if pairs else [])
-        return _compiled(formulation, structure if formulation is written else None)
+        if formulation is written:
+            return _compiled(written, structure)
+        roots = [self._graph.constant(0.0), *formulation.defined]
+        alone = replace(written, roots=roots, variables=formulation.variables)
+        return _compiled(formulation, expressions=_rows_alone(alone))
 
     def _bind(self, compiled: _Compiled, data: Data, weights: Vector | None = None) -> Problem:
         """`weights` are those of the penalty on complementarity."""
         formulation, names, is_lifted = compiled.formulation, self._names, self._lifted_rows(data)
         if formulation.defined or self._pairs is not None or self._boxes is not None:
-            names = self._all_names(formulation, len(data.start))
+            names = self._origins(formulation, data).all_names()
             data = self._extended(formulation, data, weights)
         problem = compiled.model.problem(
             start=data.start,
@@ -202,8 +218,8 @@ class AlgebraicModel:
         problem = compiled.calls.reraising(problem)
         if is_lifted is not None:
             problem = _without_rows(problem, np.flatnonzero(is_lifted))
-        if formulation.defined:
-            problem = formulation.definitions(with_slacks=True).started(problem)
+        if count := len(formulation.defined):
+            problem = self._definitions(compiled, count, data.parameters).started(problem)
         if self._boxes is not None:
             problem = self._boxes.added_to(problem, data.parameters, compiled.hessian)
         return problem
@@ -214,55 +230,19 @@ class AlgebraicModel:
             lower = np.zeros(len(pairs.variable_owners))
             data = data.extended(lower, np.array(pairs.row_upper), weights)
             data.constraint_upper[data.branch] = 0.0
-        count = formulation.defined
+        count = len(formulation.defined)
         return data.extended(np.full(count, -math.inf), np.zeros(count), np.empty(0))
 
-    def _all_names(self, formulation: Formulation, variables: int) -> Names:
-        """What is ours takes its name from the user's component that it serves."""
-        names, pairs, boxes = self._names, self._pairs, self._boxes
-        rows = len(formulation.roots) - 1
+    def _definitions(self, compiled: _Compiled, count: int, parameters: Vector) -> Definitions:
+        """`parameters` may lack the penalty's weights, which no definition holds."""
+        assert compiled.expressions is not None
+        missing = compiled.formulation.parameters - len(parameters)
+        evaluate = compiled.expressions(np.append(parameters, np.zeros(missing)))
+        return compiled.formulation.definitions(count, evaluate)
 
-        def defined(index: int) -> str:
-            if index >= len(formulation.shared):
-                assert pairs is not None
-                return pairs.slacks[formulation.slacks[index - len(formulation.shared)]].name()
-            node, _, user = formulation.shared[index]
-            return self._expression_name(node) or f"a shared part of {row(user)}"
-
-        def variable(index: int) -> str:
-            if index < variables:
-                return names.variable(index)
-            if (place := index - formulation.variables + formulation.defined) >= 0:
-                return defined(place)
-            assert pairs is not None
-            return pairs.variable_owners[index - variables].name()
-
-        def row(index: int) -> str:
-            if index < self._row_count:
-                return names.constraint(index)
-            if boxes is not None and index >= rows:
-                return boxes.row_name(index - rows)
-            if (place := index - rows + formulation.defined) >= 0:
-                return defined(place)
-            assert pairs is not None
-            return pairs.row_owners[index - self._row_count].name()
-
-        return Names(variable, row, names.objective)
-
-    def _users_conflicts(self, conflicts: Sequence[Conflict], data: Data) -> tuple[Conflict, ...]:
-        """A definition is no part of the model, and so cannot give way."""
-        assert self._compiled is not None
-        rows, kept = len(self._compiled.formulation.roots) - 1, []
-        for conflict in conflicts:
-            index, is_row = conflict.index, conflict.kind == "constraint"
-            if index < (self._row_count if is_row else len(data.start)):
-                kept.append(conflict)
-            elif is_row and self._pairs is not None and index < len(self._roots) - 1:
-                owner = self._pairs.row_owners[index - self._row_count]
-                kept.append(replace(conflict, index=owner.index))
-            elif is_row and self._boxes is not None and index >= rows:
-                kept.append(replace(conflict, index=self._boxes.owner(index - rows).index))
-        return tuple(kept)
+    def _origins(self, formulation: Formulation, data: Data) -> Origins:
+        users = self._names, len(data.start), self._row_count, self._expression_name
+        return Origins(*users, formulation, self._pairs, self._boxes)
 
     def _lifted_rows(self, data: Data) -> Mask | None:
         """Those that hold everywhere, as x ≤ y + limit does for an infinite limit."""
@@ -279,8 +259,7 @@ class AlgebraicModel:
 
     @cached_property
     def _has_infinite_constant(self) -> bool:
-        numbers = self._graph.numbers.values()
-        return math.inf in numbers or -math.inf in numbers
+        return not math.isfinite(sum(self._graph.numbers.values()))  # or an overflow, harmlessly
 
     def _undefined(
         self, names: Names, index: int, blamed: list[int], parameters: Vector
@@ -298,10 +277,27 @@ class AlgebraicModel:
         )
 
 
-def _compiled(formulation: Formulation, structure: Structure | None = None) -> _Compiled:
+def _compiled(
+    formulation: Formulation,
+    structure: Structure | None = None,
+    expressions: _Expressions | None = None,
+) -> _Compiled:
     calls = ExternalCalls()
     function = formulation.function(calls, VECTOR_WIDTH, structure)
-    return _Compiled(formulation, SymbolicModel(function), calls, ExactHessian(function))
+    return _Compiled(
+        formulation, SymbolicModel(function), calls, ExactHessian(function), expressions
+    )
+
+
+def _rows_alone(formulation: Formulation) -> _Expressions:
+    calls = ExternalCalls()
+    buffers = Buffers(formulation.function(calls, VECTOR_WIDTH))
+
+    def bind(parameters: Vector) -> Callable[[Vector], Vector]:
+        evaluate = buffers.bind(parameters)
+        return calls.guarded(lambda x: evaluate(x)[1])
+
+    return bind
 
 
 def _without_rows(problem: Problem, dropped: Indices) -> Problem:

@@ -35,7 +35,6 @@ _PRODUCTS = (casadi.OP_MUL, casadi.OP_DIV, casadi.OP_POW)  # which a 0 may decid
 
 class Shared(NamedTuple):
     node: Node
-    level: int  # above that of each chosen expression within it
     row: int  # one of those that share it
 
 
@@ -89,20 +88,17 @@ def _wide(owners: Indices, operands: Indices, rows: dict[Node, int], allowed: Ma
     """From the leaves up. A chosen node is one variable to those above it."""
     nodes, starts = np.unique(owners, return_index=True)
     variables: dict[Node, set[Node]] = {}
-    levels: dict[Node, int] = {}
     chosen = []
     for node, parts in zip(nodes.tolist(), np.split(operands, starts[1:]), strict=True):
         found: set[Node] = set()
-        level = 0
         for part in parts.tolist():
-            if len(found) <= MANY:
-                found.update(islice(variables.get(part, (part,)), MANY + 1))
-            level = max(level, levels.get(part, 0))
+            found.update(islice(variables.get(part, (part,)), MANY + 1))
+            if len(found) > MANY:
+                break
         if len(found) > MANY and allowed[node]:
-            chosen.append(Shared(node, level, rows[node]))
-            levels[node] = level + 1
+            chosen.append(Shared(node, rows[node]))
         else:
-            variables[node], levels[node] = found, level
+            variables[node] = found
     return chosen
 
 

@@ -26,7 +26,9 @@ class Structure:
         self.numbers[_array(graph.numbers)] = np.fromiter(graph.numbers.values(), float)
         self.weights = np.ones(len(self.operands))
         weighted_edges, _ = self.edges(_array(graph.weights))
-        self.weights[weighted_edges] = np.fromiter(chain(*graph.weights.values()), float)
+        self.weights[weighted_edges] = np.fromiter(
+            chain.from_iterable(graph.weights.values()), float
+        )
         self.externals = graph.externals
 
         self.owners = owners = np.repeat(np.arange(len(graph)), np.diff(self.starts))

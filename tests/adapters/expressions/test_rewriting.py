@@ -68,7 +68,7 @@ def test_variables_for_expressions(seed, monkeypatch):
         allowed = _may_stand_alone(structure, roots) & structure.used & structure.has_derivative
         nodes = np.flatnonzero(allowed & (np.diff(structure.starts) > 0)).tolist()
         chosen = sorted(random.Random(seed).sample(nodes, 5))
-        return [Shared(node, level, 0) for level, node in enumerate(chosen)]
+        return [Shared(node, 0) for node in chosen]
 
     monkeypatch.setattr("regqn.expressions.formulation.wide_shared", any_nodes)
     model = random_model(seed)

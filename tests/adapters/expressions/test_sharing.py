@@ -189,3 +189,12 @@ def test_sensitivities_are_those_of_the_users_model():
     solve_optimally(model, solver, options={"tol": 1e-10})
     assert len(estimate) == SIZE
     assert estimate[model.x[SIZE - 1]] == pytest.approx(model.x[SIZE - 1].value, abs=1e-7)
+
+
+def test_an_external_function_sees_only_values_that_the_sum_takes():
+    owner = pyo.ConcreteModel()
+    owner.log = pyo.ExternalFunction(math.log, lambda arguments, fixed: [1 / arguments[0]])
+    model = fair_shares(size=120, row=lambda x, mean: pyo.log(x) <= 0.1 + owner.log(mean))
+    assert added_variables(model) == 1
+    solve_optimally(model)
+    assert model.x[119].value == pytest.approx(math.exp(0.1) * pyo.value(model.mean))
