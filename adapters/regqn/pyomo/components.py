@@ -24,7 +24,7 @@ from pyomo.repn.util import categorize_valid_components
 from regqn_backend.errors import InputError
 
 _SUPPORTED = {
-    *(Block, Constraint, Objective, Var, Param, Expression),
+    *(Block, Constraint, Var, Param, Expression),
     *(ExternalFunction, Set, RangeSet, Suffix, Port),
 }
 
@@ -49,25 +49,29 @@ def active_components(model: Any) -> tuple[Any | None, list[Any]]:
         raise InputError(f"regqn solves a Pyomo model or block, not {model!r}.")
     if isinstance(model, BlockData) and not model.is_constructed():
         raise InputError(f"Model '{model.name}' is abstract. Solve its create_instance().")
-    objectives, constraints, conditions = [], [], []
+    objectives: dict[int, Any] = {}  # by id, as a Reference may show one twice
+    constraints, conditions = [], []
     boxes, blocks = ([model] if is_grey_box(model) else []), [model]
     for block in blocks:  # Pyomo does not descend into a grey box, which may hold anything
-        _, others = categorize_valid_components(block, valid=_SUPPORTED)
+        holders, others = categorize_valid_components(block, valid=_SUPPORTED, targets={Objective})
         conditions += others.pop(Complementarity, [])
         for kind in [kind for kind, found in others.items() if is_grey_box(found[0])]:
             boxes += others[kind]
             blocks += others.pop(kind)
         if others:
             raise InputError(" ".join(_refusal(*entry) for entry in others.items()))
-        objectives += block.component_data_objects(Objective, active=True)
+        for holder in holders[Objective]:  # which spares another walk over all blocks
+            found = holder.component_data_objects(Objective, active=True, descend_into=False)
+            objectives |= {id(each): each for each in found}
         constraints += block.component_data_objects(Constraint, active=True)
-    owners = objectives + [box for box in boxes if box_definition(box)[0].has_objective()]
+    owners = [*objectives.values()]
+    owners += [box for box in boxes if box_definition(box)[0].has_objective()]
     if len(owners) > 1:
         raise InputError(
             f"The model has {len(owners)} active objectives: {listed(owners)}."
             " Deactivate all but one."
         )
-    return (objectives[0] if objectives else None), constraints + conditions + boxes
+    return next(iter(objectives.values()), None), constraints + conditions + boxes
 
 
 def is_grey_box(component: Any) -> bool:

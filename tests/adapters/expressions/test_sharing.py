@@ -1,6 +1,7 @@
 """A wide expression that many rows share gets a variable, and the user never sees it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -9,6 +10,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 from regqn.ampl.reader import read_nl
 from regqn.command import main
+from regqn_backend.solve import solve as backend_solve
 from support.nl_files import read_sol, write_nl
 from support.pyomo_models import solve, solve_optimally, translate, with_imports
 
@@ -138,13 +140,23 @@ def test_an_unfinished_run_reports_the_users_own_values():
             assert min(row.uslack() for row in model.fair.values()) > -1e-8
 
 
-def test_a_row_that_magnifies_the_expression_still_holds():
-    model = fair_shares(
-        lambda x: sum(1e-9 * each**2 for each in x),
-        row=lambda x, tiny: x <= 1e9 / SIZE * 0.7 * tiny,
-    )
-    solve_optimally(model, options={"constr_viol_tol": 1e-6, "tol": 1e-2})
-    assert min(row.uslack() for row in model.fair.values()) > -2e-6
+@pytest.mark.parametrize("inexact_runs", [1, 2])
+def test_what_a_row_magnifies_is_solved_again_or_is_no_success(inexact_runs, monkeypatch):
+    def inexact(problem, **keywords):
+        """Misses the defining row by less than the tolerance."""
+        rows, miss = problem.constraints, 5e-9 * (len(iterations) < inexact_runs)
+        lower, upper = (np.append(side[:-1], -miss) for side in (rows.lower, rows.upper))
+        moved = replace(problem, constraints=replace(rows, lower=lower, upper=upper))
+        iterations.append((result := backend_solve(moved, **keywords)).iterations)
+        return result
+
+    iterations = []
+    monkeypatch.setattr("regqn.pyomo.solver.solve", inexact)
+    model = fair_shares(lambda x: sum(1e-6 * v for v in x), row=lambda x, e: x <= 1.1e6 / SIZE * e)
+    results = solve(model)
+    holds = min(row.uslack() for row in model.fair.values()) > -1e-8
+    assert pyo.check_optimal_termination(results) == holds == (inexact_runs == 1)
+    assert (len(iterations), sum(iterations)) == (2, results.solver.iterations)
 
 
 def test_multipliers_of_the_last_solve_spare_the_next_its_steps():
