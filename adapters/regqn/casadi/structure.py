@@ -52,7 +52,7 @@ class Calls(enum.Enum):
 
 
 def calls_of(function: casadi.Function) -> Calls:
-    functions = [function, *function.find_functions()]
+    functions = _with_all_called(function)
     names = {each.class_name() for each in functions}
     others = {name for name in names if not any(word in name for word in _ARITHMETIC)}
     if others - _SOLVERS - _ADAPTIVE or any(
@@ -60,6 +60,19 @@ def calls_of(function: casadi.Function) -> Calls:
     ):
         return Calls.UNKNOWN
     return Calls.ADAPTIVE if others & _ADAPTIVE else Calls.SOLVERS if others else Calls.ARITHMETIC
+
+
+def _with_all_called(function: casadi.Function) -> list[casadi.Function]:
+    """CasADi 3.7 does not look inside a map."""
+    found, waiting = {}, [function]
+    while waiting:
+        outer = waiting.pop()
+        for each in (outer, *outer.find_functions()):
+            if hash(each) not in found:
+                found[hash(each)] = each
+                if "Map" in each.class_name():
+                    waiting += map(each.get_function, each.get_function())
+    return list(found.values())
 
 
 def function_of(
