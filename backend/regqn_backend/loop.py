@@ -54,7 +54,7 @@ class Step(ABC):
         return
 
     def save(self) -> WarmStart | None:
-        """What a later solve can start from. The step is not used again."""
+        """What a later solve can start from. Further steps overwrite it."""
         return None
 
     def restore(self, warm_start: WarmStart) -> bool:

@@ -51,6 +51,16 @@ class Solution:
     lagrangian_gradient: Vector | None = None  # with all multipliers; None if no run began
 
 
+def with_multipliers(saved: WarmStart | None, solution: Solution) -> WarmStart:
+    multipliers = solution.constraint_multipliers
+    fields = (
+        vars(saved)
+        if saved
+        else dict.fromkeys(("steps", "changes"), np.empty((0, solution.x.size)))
+    )
+    return WarmStart(**{**fields, "multipliers": multipliers.copy() if multipliers.size else None})
+
+
 @dataclass(slots=True)
 class Progress:
     """The start (iteration 0) or an accepted step. Valid only during the callback."""
@@ -69,6 +79,11 @@ class Progress:
     trials: int = 1  # of the line search
     is_restoration: bool = False  # the step has sought feasibility alone
     attempt: str = ""  # its name, if this is the first step of one
+    save: Callable[[], WarmStart | None] | None = None  # the search's own, which the run changes
+
+    def warm_start(self) -> WarmStart:
+        """A copy of all that a later run needs to go on from here."""
+        return with_multipliers(self.save() if self.save else None, self.solution()).copy()
 
 
 # A true return value stops the run with Status.STOPPED.

@@ -6,7 +6,9 @@ from typing import TextIO
 
 import numpy as np
 
+from regqn_backend.augmented_lagrangian.few_constraints import MANY_VARIABLES, FewConstraintsSearch
 from regqn_backend.augmented_lagrangian.search import MultiplierSearch
+from regqn_backend.constrained.face import FEW_CONSTRAINTS
 from regqn_backend.constrained.run import (
     contradiction,
     first_evaluation,
@@ -25,7 +27,7 @@ from regqn_backend.loop import Setup
 from regqn_backend.methods import build_strategy
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
-from regqn_backend.result import Callback, Outcome, Result
+from regqn_backend.result import Callback, Outcome, Result, with_multipliers
 from regqn_backend.run.bounded import run_bounded
 from regqn_backend.run.log_file import open_log
 from regqn_backend.run.monitor import Monitor
@@ -33,6 +35,7 @@ from regqn_backend.run.objective_factor import scale_objective, unscaled, unscal
 from regqn_backend.run.validation import (
     describe_bad_start,
     validate,
+    with_stored_multipliers,
     without_huge_bounds,
     without_unusable_multipliers,
 )
@@ -54,6 +57,8 @@ def solve(
     `record` sees each iterate before the user's `callback`, and cannot stop the run.
     """
     validate(problem, warm_start, with_start=not options.has_ipopts_meaning)
+    if warm_start is not None:
+        problem = with_stored_multipliers(problem, warm_start)
     problem = without_unusable_multipliers(without_huge_bounds(problem, options), options)
     if options.has_ipopts_meaning and describe_bad_start(problem):
         # Ipopt moves an infinite start into its bounds, and reports what is left as a status.
@@ -85,15 +90,18 @@ def solve(
     feasible = outcome.feasible
     if feasible is None:
         feasible = outcome.solution.violation <= options.constr_viol_tol
+    solution, saved = unscaled(outcome.solution, factor), outcome.warm_start
+    if bounds:
+        saved = with_multipliers(saved, solution)
     result = Result(
         status=outcome.status,
         message=outcome.status.explain(outcome.detail),
-        solution=unscaled(outcome.solution, factor),
+        solution=solution,
         feasible=feasible or outcome.status.is_success,
         iterations=monitor.iterations,
         counts=evaluator.counts,
         seconds=evaluator.elapsed,
-        warm_start=outcome.warm_start,
+        warm_start=saved,
         conflicts=outcome.conflicts,
     )
     log.summary(result)
@@ -133,7 +141,9 @@ def _with_general_constraints(
         cause = getattr(model.bounds.constraints, "why_no_jacobian", "")
     elif not is_named:
         try:
-            return run_search(ConstrainedSearch, model, start, monitor, warm_start)
+            is_large = model.layout.size >= MANY_VARIABLES and model.layout.count <= FEW_CONSTRAINTS
+            kind = FewConstraintsSearch if is_large else ConstrainedSearch
+            return run_search(kind, model, start, monitor, warm_start)
         except TooLarge:
             cause = "The factors of the KKT matrix would be too large."
     if notice := cause and f"{cause} So the augmented Lagrangian runs, on products.":

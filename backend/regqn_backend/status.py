@@ -62,7 +62,7 @@ class Status(Enum):
     ACCEPTABLE = (
         11,
         "Solved to the acceptable level: the returned point meets the acceptable tolerances only.",
-        "For more accuracy, rescale the model or set acceptable_tol lower.",
+        "For more accuracy, rescale the model or lower acceptable_tol or progress_tol.",
     )
 
     def __init__(self, code: int, meaning: str, advice: str) -> None:

@@ -17,6 +17,21 @@ from regqn_backend.result import Callback, Progress, Solution
 _NAMES_OF_THE_STATE = {"state", "res", "result", "intermediate_result", "optimize_result", "info"}
 
 
+class _State(OptimizeResult):
+    """Its `warm_start` is a copy of all the pairs, so it is made only if the callback reads it."""
+
+    def __missing__(self, key: str) -> Any:
+        if key != "warm_start" or "progress" not in vars(self):
+            raise KeyError(key)
+        self[key] = vars(self)["progress"].warm_start()
+        return self[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As a plain result, which has the warm start if it is pickled during the callback."""
+        saved = {"warm_start": self["warm_start"]} if "progress" in vars(self) else {}
+        return OptimizeResult, ({**self, **saved},)
+
+
 def adapt_callback(callback: Any, stack: ConstraintStack | None) -> Callback | None:
     """It is called after each iteration, and stops the run by raising `StopIteration`."""
     if callback is None:
@@ -31,17 +46,23 @@ def adapt_callback(callback: Any, stack: ConstraintStack | None) -> Callback | N
     def adapted(progress: Progress) -> bool:
         if not progress.iteration:
             return False
+        if not (wants_result or wants_both):
+            try:
+                callback(progress.solution().x)
+            except StopIteration:
+                return True
+            return False
         state = _state(progress, stack, perf_counter() - began)
+        vars(state)["progress"] = progress
         try:
             if wants_both:  # the form of trust-constr, where a true return value stops the run
                 return bool(callback(state.x, state))
-            if wants_result:
-                answer = callback(intermediate_result=state)
-                return isinstance(answer, bool | np.bool_) and bool(answer)
-            callback(state.x)
+            answer = callback(intermediate_result=state)
+            return isinstance(answer, bool | np.bool_) and bool(answer)
         except StopIteration:
             return True
-        return False
+        finally:
+            vars(state).clear()
 
     return adapted
 
@@ -70,7 +91,7 @@ def _takes_the_state(parameters: list[inspect.Parameter]) -> bool:
 def _state(progress: Progress, stack: ConstraintStack | None, seconds: float) -> OptimizeResult:
     """It has trust-constr's names too, for callbacks that were written for that method."""
     solution = progress.solution()
-    return OptimizeResult(
+    return _State(
         x=solution.x,
         fun=solution.objective,
         jac=solution.gradient,

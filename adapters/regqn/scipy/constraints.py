@@ -15,6 +15,7 @@ from regqn.scipy.objective import difference_scheme, given_hessian, with_argumen
 from regqn_backend.errors import InputError
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.differences import Differences, complex_step
+from regqn_backend.linear.sparse import GrowingPattern, Sparse
 from regqn_backend.problem import Constraints, SimpleConstraints, Vector
 
 
@@ -44,6 +45,7 @@ class ConstraintStack:
         self._ends = np.cumsum([block.lower.size for block in self.blocks])
         for constraint, block in zip(constraints, self.blocks, strict=True):
             _warn_if_not_kept_feasible(constraint, block)
+        self._constant: Sparse | None = None  # the Jacobian, if all constraints are linear
         self._cached: tuple[Vector, list[Any]] | None = None
 
     def constraints(self) -> Constraints:
@@ -92,7 +94,16 @@ class ConstraintStack:
         return product
 
     def _jacobian(self, x: Vector) -> Any:
-        return sparse.vstack([sparse.csr_array(part) for part in self._matrices(x)], format="csr")
+        if self._constant is not None:
+            return Sparse(self._constant.pattern, self._constant.values.copy())
+        parts = self._matrices(x)
+        if all(isinstance(part, np.ndarray) for part in parts):
+            return np.vstack(parts)
+        whole = sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
+        if all(block.matrix is not None for block in self.blocks):
+            self._constant = GrowingPattern(whole.shape, 0).convert(whole)
+            return self._jacobian(x)
+        return whole
 
     def _simple_rows(self) -> SimpleConstraints | None:
         parts = []

@@ -114,9 +114,7 @@ class MultiplierMethod:
         return self.search(form, start)
 
     def save(self) -> WarmStart | None:
-        if self._strategy is not None:
-            self._pairs, self._strategy = self._strategy.step.save() or self._pairs, None
-        return self._pairs
+        return self._strategy.step.save() if self._strategy else self._pairs
 
     def _minimize(
         self, penalty: Penalty, scales: Scales, start: Evaluation

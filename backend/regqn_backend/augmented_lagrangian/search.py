@@ -13,6 +13,7 @@ from regqn_backend.constrained.attempts import (
     may_be_feasible,
 )
 from regqn_backend.constrained.ending import Reason
+from regqn_backend.constrained.face import FaceMethod
 from regqn_backend.constrained.history import History
 from regqn_backend.constrained.iterate import ConstrainedIterate
 from regqn_backend.constrained.search import ConstrainedSearch
@@ -35,7 +36,9 @@ class MultiplierSearch(ConstrainedSearch):
         self._method = method = MultiplierMethod(self.form.conditions, self.form.scales, warm_start)
         larger = Attempt("a larger penalty", _penalty_was_weak, feasible_point, method.tightened)
         smaller = Attempt("a smaller penalty", _has_stalled, History.best, method.relaxed)
+        self._face = face = FaceMethod(model, start, warm_start)
         self.attempts = [
+            Attempt("on the faces of the constraints", face.applies, START, face.search),
             Attempt("augmented Lagrangian", may_be_feasible, START, method.search),
             *[larger] * LARGER_PENALTIES,
             *(
@@ -54,8 +57,8 @@ class MultiplierSearch(ConstrainedSearch):
     def escape(self, point: ConstrainedIterate) -> None:
         """The search for a saddle needs factors."""
 
-    def save(self) -> WarmStart | None:
-        return self._method.save()
+    def _curvature(self) -> WarmStart | None:
+        return self._face.save() if self._face.has_run else self._method.save()
 
 
 def _penalty_was_weak(form: StandardForm, history: History) -> bool:

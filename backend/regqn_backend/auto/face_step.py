@@ -5,7 +5,7 @@ from regqn_backend.auto.step import MetricStep
 from regqn_backend.curvature.face_metric import FaceMetric
 from regqn_backend.evaluation.point import Point
 from regqn_backend.evaluation.polyhedron import Face, Polyhedron
-from regqn_backend.loop import Setup
+from regqn_backend.loop import Proposal, Setup
 from regqn_backend.problem import Vector
 
 
@@ -47,3 +47,6 @@ class FaceMetricStep(MetricStep):
         super()._restrict(change)
         if metric := self._metric():
             metric.project_change(change)
+
+    def reject(self, trial: Point, proposal: Proposal) -> None:
+        self._polyhedron.boundary.reject(trial)

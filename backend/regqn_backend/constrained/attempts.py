@@ -46,7 +46,7 @@ def _is_square(form: StandardForm, history: History) -> bool:
 
 
 def _is_warm(form: StandardForm, history: History) -> bool:
-    is_plain = not (form.layout.is_square or history.is_beside_saddle)
+    is_plain = not (form.layout.is_square or history.is_beside_saddle or history.start.barrier)
     return is_plain and largest(history.start.estimates) > 0
 
 
@@ -73,7 +73,11 @@ def feasible_point(history: History) -> ConstrainedIterate:
 
 def _with_the_users_options(form: StandardForm, start: ConstrainedIterate) -> Steps:
     closeness, multipliers = 1.0, None
-    if largest(start.estimates):
+    if start.barrier:  # on the central path the error is at most the barrier parameter's root
+        error = min(start.kkt_error(form.scales), 1.0)
+        barrier = max(start.barrier * form.objective_scale, error * error)
+        closeness, multipliers = min(barrier / form.model.options.mu_init, 1.0), start.estimates
+    elif largest(start.estimates):
         closeness = min(closeness, max(WARM_SHARE * start.kkt_error(form.scales), CLOSEST))
         multipliers = start.estimates if closeness < 1 else None
     if start.last_step:  # a full barrier would centre the run on the saddle that it has just left

@@ -34,6 +34,7 @@ class ConstrainedIterate(Iterate):
     projected: Vector  # the gradient, cut to the room that the bounds leave
     sides: Callable[[], Vector] | None = None  # the method's guess at the active set
     scaled_error: float = math.inf  # E_0 of the interior-point method, if that has led here
+    barrier: float | None = None  # that of an earlier run, which this start resumes
     is_on_bounds: bool = False  # what that guess holds active lies on its bound
     is_convex: bool = False  # the step that led here has shown a Hessian that allows no saddle
 

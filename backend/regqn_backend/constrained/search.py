@@ -61,7 +61,8 @@ class ConstrainedSearch:
         self._interior_solution: ConstrainedIterate | None = None
         self._escaped: ConstrainedIterate | None = None
         if warm_start is not None:
-            self._restore(warm_start)
+            self.form.hessians.restore(warm_start)
+            self.start.barrier = warm_start.barrier
 
     def descend(
         self, point: ConstrainedIterate
@@ -229,7 +230,12 @@ class ConstrainedSearch:
         return self.form.conditions.solution(point)
 
     def save(self) -> WarmStart | None:
-        return self.form.hessians.save()
+        saved, latest = self._curvature(), self.history.latest
+        step = latest.last_step
+        if step and step.parameter and latest.scaled_error < math.inf and not latest.passes:
+            saved = saved or WarmStart.without_pairs(latest.x.size)
+            saved.barrier = float(step.parameter)
+        return saved
 
-    def _restore(self, warm_start: WarmStart) -> None:
-        self.form.hessians.restore(warm_start)
+    def _curvature(self) -> WarmStart | None:
+        return self.form.hessians.save()

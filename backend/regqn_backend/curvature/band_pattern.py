@@ -5,6 +5,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from regqn_backend.problem import HessianPattern
+
 STORAGE = 2**21  # the most numbers in a band, unless it is tridiagonal: 16 MB, cheap to stream
 FACTOR_SPEED = 2000  # a factorization of this width² costs about as much as an iteration
 
@@ -40,6 +44,15 @@ class BandPattern:
     @property
     def fits(self) -> bool:
         return max(self.width + 1, self.probes) * self.size <= max(STORAGE, 3 * self.size)
+
+    def coloured(self) -> HessianPattern:
+        """With the whole rows of its hubs, each of which takes a colour of its own."""
+        size, indices = self.size, np.arange(self.size)
+        keys = [indices[: size - offset] * (size + 1) + offset for offset in (0, *self.offsets)]
+        keys += [np.minimum(indices, hub) * size + np.maximum(indices, hub) for hub in self.hubs]
+        colours = indices % self.period
+        colours[list(self.hubs)] = self.period + np.arange(len(self.hubs))
+        return HessianPattern(*np.divmod(np.unique(np.concatenate(keys)), size), colours)
 
 
 def full_pattern(size: int) -> BandPattern:

@@ -49,6 +49,12 @@ class KnownHessian:
         """Whether gradient evaluations are the way to it, if there is one."""
         return not self.has_matrix and (self._may_difference or self.told.product is not None)
 
+    @property
+    def is_obtainable(self) -> bool:
+        return self.has_matrix or (
+            self.needs_meter and bool(self.told.pattern or self.told.product)
+        )
+
     def meter(self, most_colours: int) -> HessianMeter | None:
         told, size = self.told, self._size
         if told.pattern is not None:

@@ -14,35 +14,37 @@ from regqn_backend.evaluation.point import Point
 from regqn_backend.linear.reuse import Reuse
 from regqn_backend.linear.sparse import Pattern, Sparse
 from regqn_backend.linear.vectors import largest
-from regqn_backend.problem import Matrix, Problem, Vector
+from regqn_backend.problem import Matrix, SecondOrder, Vector
 
 
 class ObjectiveHessian:
     """It builds no pattern before `prepare`. The problem's constraints are all linear."""
 
-    def __init__(self, problem: Problem, evaluator: Evaluator, box: Box, probes: bool) -> None:
-        self.reuse = Reuse(problem.analyses)
+    def __init__(
+        self,
+        model: SecondOrder,
+        constraints: int,
+        reuse: Reuse,
+        evaluator: Evaluator,
+        box: Box,
+        probes: bool,
+    ) -> None:
+        self.reuse = reuse
         self._evaluator, self._box = evaluator, box
-        self._multipliers = np.zeros(problem.constraints.lower.size if problem.constraints else 0)
+        self._multipliers = np.zeros(constraints)
         self._call = partial(_call, evaluator)  # a method would tie this object into a cycle
+        may_difference = probes and evaluator.differences is None
         self._known = KnownHessian(
-            problem.second_order,
-            problem.start.size,
-            self.reuse,
-            self._call,
-            evaluator.counts,
-            may_difference=probes and evaluator.differences is None,
+            model, len(box.lower), reuse, self._call, evaluator.counts, may_difference
         )
         self.told = self._known.told
         self.meter: HessianMeter | None = None
         self.latest: Sparse | None = None
-        self._measured_at = problem.start
+        self._measured_at = np.empty(0)
 
     @property
     def is_obtainable(self) -> bool:
-        told = self.told
-        has_differences = self._known.needs_meter and bool(told.pattern or told.product)
-        return has_differences or self._known.has_matrix
+        return self._known.is_obtainable
 
     @property
     def is_ready(self) -> bool:

@@ -34,6 +34,7 @@ FEW_COLOURS = 40  # enough for a mesh. More are allowed as the iterations come t
 BUFFERED_NUMBERS = 2**22  # while the points of a measurement stay this small
 FREE_OPERATIONS = 1e6  # passes that take no longer than the Python of a short run
 NEWTON_STEPS = 10  # a constant Hessian is measured once, and any other at least this often
+NEWTON_RUN = 30  # the steps of a usual interior-point run
 FEW_PROBES = 5  # enough for a five-point grid
 PROBE_PATIENCE = 3.0  # iterations between measurements for each probe, which so take a quarter
 LEAST_PROBE_COST = 4.0  # a measurement also discards the pairs
@@ -74,11 +75,7 @@ class MeasuringPolicy:
         """
         if self._model.gradients is None:
             return True  # the user has given the pattern
-        size, column = self._size, max(column, MESH_COLUMN)
-        work = max(MESH_WORK * size**1.5, size * column * column / 4)
-        passes = SEARCH_PASSES + column
-        own = SEARCH_PER_ENTRY * column * size + LEAST_FACTORIZATIONS * PER_ELIMINATION * work
-        own += PER_STORED_ENTRY * self._factor_entries(work)
+        passes, own = self._preparation(column)
 
         def is_repaid(cost: float) -> bool:
             advance = ADVANCE if remaining >= 2 * cost else 1.0
@@ -87,8 +84,31 @@ class MeasuringPolicy:
         # Counting a pass's operations is dear too, so first it tries the least that it can cost.
         if not is_repaid(min(passes, own / self._own_work)):
             return False
+        return is_repaid(self._in_iterations(passes, own))
+
+    def newton_cost(self, column: int) -> float:
+        """That of a whole run in which each step measures and factors the Hessian.
+
+        It is for a model that makes its Hessian known, with about `column` entries in each.
+        """
+        passes, own = self._preparation(column) if self._model.gradients else (0, 0.0)
+        work = self._factor_work(column)
+        passes += NEWTON_RUN * (1 if self._model.matrix else column + 1)
+        own += NEWTON_RUN * (CALLS + PER_ENTRY * column * self._size + PER_ELIMINATION * work)
+        return self._in_iterations(passes, own)
+
+    def _preparation(self, column: int) -> tuple[int, float]:
+        """The passes and the solver's own operations that a search for the pattern leads to."""
+        work, column = self._factor_work(column), max(column, MESH_COLUMN)
+        own = SEARCH_PER_ENTRY * column * self._size + LEAST_FACTORIZATIONS * PER_ELIMINATION * work
+        return SEARCH_PASSES + column, own + PER_STORED_ENTRY * self._factor_entries(work)
+
+    def _factor_work(self, column: int) -> float:
+        return max(MESH_WORK * self._size**1.5, self._size * column * column / 4)
+
+    def _in_iterations(self, passes: int, own: float) -> float:
         one_pass = self._one_pass or HIDDEN_PASS * self._own_work
-        return is_repaid((passes * one_pass + own) / (self._own_work + one_pass))
+        return (passes * one_pass + own) / (self._own_work + one_pass)
 
     def most_colours(self, iterations: int, is_constant: bool = False) -> int:
         """How many passes a measurement may take, after so many iterations on pairs."""

@@ -43,7 +43,7 @@ class Polyhedron(Box):
         self._rows = Rows(matrix)
         self._is_equality = limits.lower == limits.upper
         self._faces: deque[Face] = deque(maxlen=2)  # at both ends of the latest step
-        self._boundary = FractionToBoundary(len(box.lower))
+        self.boundary = FractionToBoundary(box)
 
     def nearest(self, x: Vector) -> Vector | None:
         """None if it finds no feasible point."""
@@ -80,13 +80,16 @@ class Polyhedron(Box):
             np.where(at_lower | active, 0.0, below), np.where(at_upper | active, 0.0, above)
         )
         free = self.free(x, gradient)
-        self._boundary.observe(on_lower | on_upper, free)
+        self.boundary.observe(on_lower | on_upper, free)
         self._faces.append(Face(x, free, active, multipliers, gradient, room, terms))
         return self._faces[-1]
 
     def free_gradient(self, x: Vector, gradient: Vector) -> Vector:
         face = self.face(x, gradient)
         return face.lagrangian_gradient * face.free
+
+    def optimality(self, x: Vector, gradient: Vector) -> float:
+        return super().optimality(x, self.face(x, gradient).lagrangian_gradient)
 
     def feasible_step(self, face: Face, step: Vector) -> tuple[Vector, Vector] | None:
         """The nearest step that stays on the face and in the set, and the point that it reaches.
@@ -96,12 +99,12 @@ class Polyhedron(Box):
         """
         x, free = face.x, face.free
         bounds = Limits(np.where(free, self.lower - x, 0.0), np.where(free, self.upper - x, 0.0))
-        allowed = self._boundary.shorten(bounds)
+        allowed = self.boundary.shorten(bounds)
         found = self._rows.project(step, allowed, face.room, UNSEEN * face.terms, self.weights)
         if found is None:
             return None
         if allowed is not bounds:
-            self._boundary.note_trial(found.point, allowed)
+            self.boundary.note_trial(found.point, allowed)
         if not np.array_equal(found.point, step):
             step = found.point
         end = self.project(x + step)

@@ -9,7 +9,7 @@ import numpy as np
 from regqn_backend.linear.vectors import all_finite, orthonormal_to
 from regqn_backend.problem import Vector
 
-NEW_SHARE = 1e-6  # with less outside the basis, the matrix maps the basis into itself
+NEW_SHARE = 1e-5  # with less outside the basis, the matrix maps the basis into itself
 FALLING = 2 / 3  # a product that cuts the least Ritz value to this share gives cause for another
 
 

@@ -15,6 +15,7 @@ from regqn_backend.evaluation.derivative_check import check_gradient
 from regqn_backend.evaluation.evaluator import Evaluator
 from regqn_backend.evaluation.noise import noise_level
 from regqn_backend.evaluation.point import Oracle, Point
+from regqn_backend.linear.reuse import Reuse
 from regqn_backend.linear.vectors import all_finite, largest, norm
 from regqn_backend.loop import Move, Setup
 from regqn_backend.methods import METHODS, build_strategy
@@ -60,7 +61,13 @@ def run_bounded(
 ) -> Outcome:
     method, hessian = METHODS[options.method], None
     if problem.second_order and method.takes_hessian:
-        hessian = ObjectiveHessian(problem, evaluator, box, options.probes)
+        count, reuse = (
+            problem.constraints.lower.size if problem.constraints else 0,
+            Reuse(problem.analyses),
+        )
+        hessian = ObjectiveHessian(
+            problem.second_order, count, reuse, evaluator, box, options.probes
+        )
         hessian = hessian if hessian.is_obtainable else None
     setup = Setup(problem.start.size, options, evaluator, box, hessian)
     if method.is_as_published or "memory" in options.given:
@@ -200,8 +207,6 @@ class BoundedSearch:
             if point.error is None:
                 point = self._noise_watch.measure(point)
             self._noise = point.noise
-            if self.test.accepts(point):
-                self.confirm(point)
         else:
             objective = evaluator.calibrate(objective, self.test.targets(point) / 10)
             if not objective.is_usable():

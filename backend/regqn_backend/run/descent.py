@@ -87,7 +87,7 @@ class Descent:
         return move
 
     def save(self) -> WarmStart | None:
-        """What a later descent can start from. This one is not used again."""
+        """What a later descent can start from. Further steps of this one overwrite it."""
         pairs = self._strategy.step.save()
         return self._rescaled.restore_pairs(pairs) if self._rescaled and pairs else pairs
 

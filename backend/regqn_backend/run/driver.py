@@ -62,7 +62,7 @@ class Driver(Generic[AnyIterate]):
         self._search = search
         self._test = search.test
         self._options = options
-        self._monitor = monitor
+        self._monitor, monitor.save = monitor, search.save
         self._acceptable = AcceptableLevel(options, search.test, search.box, search.start)
 
     def run(self) -> Outcome:

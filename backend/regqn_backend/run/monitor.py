@@ -9,6 +9,7 @@ from regqn_backend.result import Callback, Progress, Solution
 from regqn_backend.run.iterate import Iterate, LastStep
 from regqn_backend.run.log import Log
 from regqn_backend.status import Status
+from regqn_backend.warm_start import WarmStart
 
 _NO_STEP = LastStep(0.0, 0.0, trials=0)
 
@@ -27,6 +28,7 @@ class Monitor:
         self.iterations = 0
         self.evaluator, self.log = evaluator, log
         self.restore: Callable[[Solution], Solution] | None = None  # to the user's constraints
+        self.save: Callable[[], WarmStart | None] | None = None  # that of the search
         self._max_iterations = options.max_iter
         self._callback, self._record = callback, record
         self._is_watched = bool(callback or record or log.shows_table)
@@ -57,6 +59,7 @@ class Monitor:
             step.trials,
             step.is_restoration,
             step.attempt,
+            self.save,
         )
         if self._record:
             self._record(progress)

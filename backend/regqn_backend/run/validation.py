@@ -35,6 +35,16 @@ def describe_bad_start(problem: Problem) -> str:
     return f"The start of variable {problem.names.variable(index)} is {start[index]}."
 
 
+def with_stored_multipliers(problem: Problem, warm_start: WarmStart) -> Problem:
+    """Unless the user has given others. Its curvature may also serve other constraints."""
+    rows, stored = problem.constraints, warm_start.multipliers
+    if rows is None or stored is None or stored.shape != rows.lower.shape:
+        return problem
+    if rows.multipliers is not None and rows.multipliers.any():
+        return problem
+    return replace(problem, constraints=replace(rows, multipliers=stored))
+
+
 def without_unusable_multipliers(problem: Problem, options: Options) -> Problem:
     """They are only a guess, and a failed solve may have left NaN in them."""
     constraints = problem.constraints

@@ -58,6 +58,7 @@ class FaceStep(Step):
         self._inner.learn(self._reduced, self._on_face(trial), proposal)
 
     def reject(self, trial: Point, proposal: Proposal) -> None:
+        self._polyhedron.boundary.reject(trial)
         self._inner.reject(self._on_face(trial), proposal)
 
     def save(self) -> WarmStart | None:

@@ -11,7 +11,12 @@ from regqn_backend.constrained.standard_form.model import Evaluation, Lagrangian
 from regqn_backend.constrained.standard_form.sizes import beside
 from regqn_backend.controls.decrease import ROUNDING_LEVEL
 from regqn_backend.errors import StopSolve
-from regqn_backend.evaluation.derivative_check import check_gradient, check_jacobian
+from regqn_backend.evaluation.derivative_check import (
+    CHECK_TOLERANCE,
+    MAX_GROUPS,
+    check_gradient,
+    check_jacobian,
+)
 from regqn_backend.evaluation.noise import measure_noise
 from regqn_backend.linear.vectors import all_finite, dot, largest
 from regqn_backend.problem import Vector
@@ -22,28 +27,49 @@ from regqn_backend.run.stopping import OptimalityTest
 from regqn_backend.status import Status
 
 PROBE = 1e-2  # of a nudge: short enough for the trapezoidal rule, yet above rounding
+SHORT_PROBE = 1e-4  # the same, where the rule must hold to several digits
 MISMATCH = 0.05  # of the changes on the way; a smaller error hardly moves the answer
 EDGE = 1e-4  # a probe that fails this near, relative to x, marks the edge of the domain
 
 
-def check_derivatives(model: Model, evaluation: Evaluation, with_objective: bool = True) -> None:
+def check_derivatives(
+    model: Model, evaluation: Evaluation, with_objective: bool = True, groups: int = MAX_GROUPS
+) -> None:
     """Stops the solve if a derivative that the user gave does not match its function."""
+    box, x = model.box, evaluation.x
     if with_objective and model.evaluator.differences is None:
-        check_gradient(model.evaluator.sample, evaluation.objective, model.box, model.names)
+        check_gradient(model.evaluator.sample, evaluation.objective, box, model.names, groups)
     if model.differences is None:
         names = replace(model.names, constraint=model.name)
-        check_jacobian(model.values, evaluation.transpose_product, evaluation.x, model.box, names)
+        check_jacobian(model.values, evaluation.transpose_product, x, box, names, groups)
 
 
 def check_derivatives_nearby(
     model: Model, evaluation: Evaluation, with_objective: bool = True
 ) -> None:
-    """Runs end on kinks and poles, where a correct derivative can look wrong, so look beside."""
-    if (
-        not model.is_symbolic
-        and (near := model.evaluate(beside(evaluation.x, model.box))).is_usable()
-    ):
-        check_derivatives(model, near, with_objective)
+    """Along one direction. Two evaluations do, unless the values then deny a derivative.
+
+    Runs end on kinks and poles, where a correct derivative can look wrong, so it looks beside.
+    """
+    if model.is_symbolic:
+        return
+    if not (near := model.evaluate(beside(evaluation.x, model.box))).is_usable():
+        return
+    probe = model.evaluate(beside(near.x, model.box, SHORT_PROBE))
+    if probe.is_usable():
+        uneven = 1 + np.sin(np.arange(near.values.size)) / 2
+        step, changes = probe.x - near.x, probe.values - near.values
+        weights = uneven / np.where(changes != 0, np.abs(changes), 1.0)
+        slopes = near.transpose_product(weights) + probe.transpose_product(weights)
+        rise = probe.objective.value - near.objective.value
+        own_slopes = near.objective.gradient + probe.objective.gradient
+        with_objective &= abs(rise - dot(own_slopes, step) / 2) > CHECK_TOLERANCE * abs(rise)
+        if (
+            not with_objective
+            and abs(dot(weights, changes) - dot(slopes, step) / 2) <= CHECK_TOLERANCE
+        ):
+            return
+    check_derivatives(model, near, with_objective, groups=1)
 
 
 def confirm_derivatives(model: Model, evaluation: Evaluation, multipliers: Vector) -> None:

@@ -10,7 +10,8 @@ from regqn_backend.constrained.standard_form.kkt import HUGE
 from regqn_backend.constrained.standard_form.model import Evaluation
 from regqn_backend.constrained.standard_form.sizes import beside
 from regqn_backend.evaluation.box import GOLDEN_RATIO
-from regqn_backend.linear.vectors import all_finite, dot, largest, norm, orthonormal_to
+from regqn_backend.linear.lanczos import least_ritz_pair
+from regqn_backend.linear.vectors import all_finite, dot, largest, norm
 from regqn_backend.problem import Mask, Vector
 from regqn_backend.run.iterate import LastStep
 
@@ -137,24 +138,17 @@ class SaddleSearch:
         """The factors keep each vector on the active set, and favour low curvature."""
         sizes, size = self._sizes, self._sizes.size
         free, padding = ~self._held[:size], np.zeros(self._form.count)
-        right = (np.arange(1, size + 1) ** 2 * GOLDEN_RATIO % 1 - 0.4) / sizes
-        basis, images = np.empty((0, size)), np.empty((0, size))
-        for _ in range(count):
-            move = self._system.solver.solve(np.append(right * free, padding))[:size]
-            if (vector := orthonormal_to(basis, move * free / sizes, PROBE)) is None:
-                break
-            if not all_finite(right := times(vector * sizes)):
-                break
-            basis, images = np.vstack([basis, vector]), np.vstack([images, right * sizes])
-        if not len(basis):
+        first = np.arange(1, size + 1) ** 2 * GOLDEN_RATIO % 1 - 0.4
+
+        def solved(right: Vector) -> Vector:
+            move = self._system.solver.solve(np.append(right / sizes * free, padding))[:size]
+            return move * free / sizes
+
+        found = least_ritz_pair(lambda v: times(v * sizes) * sizes, first, count, None, solved)
+        if found is None or not found.values[0] < -FLAT * largest(found.values):
             return None
-        projected = basis @ images.T
-        values, vectors = np.linalg.eigh(projected + projected.T)
-        if not values[0] < -FLAT * largest(values):
-            return None
-        direction = vectors[:, 0] @ basis
-        reach = largest(direction)
-        return direction * sizes / reach, values[0] / 2 / reach / reach
+        reach = largest(found.vector)
+        return found.vector * sizes / reach, found.values[0] / reach / reach
 
     def _on_active_constraints(self, z: Vector) -> Evaluation | None:
         form, size = self._form, self._form.size

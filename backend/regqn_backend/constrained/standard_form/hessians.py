@@ -1,15 +1,19 @@
 """Where the Lagrangian's Hessian comes from: the user, a measurement, or curvature pairs."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from regqn_backend.constrained.standard_form.model import Evaluation, Model
+from regqn_backend.constrained.standard_form.model import Evaluation, LagrangianOracle, Model
 from regqn_backend.constrained.standard_form.sizes import Scales
 from regqn_backend.curvature.damped import DampedBfgs
 from regqn_backend.curvature.hessian import Hessian
 from regqn_backend.curvature.known import KnownHessian
 from regqn_backend.curvature.measured import HessianMeter, difference_moves
+from regqn_backend.curvature.policy import FEW_COLOURS, FIRST_PROBE, MeasuringPolicy
+from regqn_backend.curvature.probes import BandGuess, Prober
+from regqn_backend.evaluation.box import GOLDEN_RATIO
 from regqn_backend.linear.sparse import Sparse
 from regqn_backend.linear.vectors import dot, largest
 from regqn_backend.problem import Matrix, SecondOrder, Vector
@@ -18,18 +22,15 @@ from regqn_backend.warm_start import WarmStart
 MEMORY = 10
 SMALL_MODEL = 200  # variables; up to here a longer memory costs next to nothing
 SMALL_MODEL_MEMORY = 30
-# Pairs take several times as many iterations, each with a Jacobian and a solve for every vector.
-FEW_COLOURS = 40
-FREE_OPERATIONS = (
-    1e6  # gradient evaluations that take no longer than the Python of those iterations
-)
+PAIR_WORK = 400  # for each variable, the operations of an iteration on pairs: a solve for each
 NEAR = 1.0  # in sizes: the order of magnitude of a Hessian holds about this far
 SAME_INERTIA = 1e-3  # in sizes
-QUADRATIC_PATIENCE = 10  # times the usual colours, for a Hessian that is measured once
 SECANT, ROUNDING = 1e-6, 1e-14  # relative errors that a constant Hessian may show
-FIRST_PROBE = 1e-4  # in sizes; long enough to show in a gradient from differences
+FIRST_PAIR = 1e-4  # in sizes; long enough to show in a gradient from differences
 TOO_FLAT = 2.0  # beyond this factor in curvature, a step overshoots its starting value
-FIRST_REVIEW = 40  # iterations with pairs, after which twice the colours are worth it, and so on
+# A guessed pattern must foretell the change of the gradient over so many times the differences'
+# moves, to this share of its terms.
+TEST_STRETCH, TEST_ERROR = 256.0, 0.05
 
 
 class Hessians:
@@ -52,9 +53,14 @@ class Hessians:
         if "memory" not in options.given:
             self._memory = SMALL_MODEL_MEMORY if size <= SMALL_MODEL else MEMORY
         self._pairs: DampedBfgs | None = None
+        self._restored: WarmStart | None = None  # its pairs are taken in when some are needed
         self._modelled: tuple[Evaluation, Hessian] | None = None  # the latest from pairs
-        self._steps_with_pairs, self._next_review = 0, 0
+        self._steps_with_pairs, self._next_review = 0, 0.0
         self._meter: HessianMeter | None = None
+        # For a black box, whose pattern only probes can tell
+        self._guess: BandGuess | None = None
+        self._may_guess = may_difference and bool(weight) and not model.is_symbolic
+        self._guessed_measurements = 0
         self.latest: Hessian | None = None
         self._previous: Evaluation | None = None
         self._is_quadratic, self._may_be_quadratic = False, True
@@ -64,10 +70,17 @@ class Hessians:
     def can_measure(self) -> bool:
         return self._known.has_matrix or self._review() is not None
 
+    @property
+    def is_known(self) -> bool:
+        """Whether the model offers a way to it, at whatever cost."""
+        return self._known.is_obtainable
+
     def without_objective(self, factor: float) -> "Hessians":
         """Those of yᵀg, which is to be multiplied by this factor. They have pairs of their own."""
         other = Hessians(self._model, replace(self.scales, objective=1 / factor), weight=0.0)
         other._known, other._meter, other._next_review = self._known, self._meter, self._next_review
+        if self._guess:  # it has been tested with the objective and other multipliers
+            other._meter = None
         return other
 
     def at(self, evaluation: Evaluation, multipliers: Vector) -> Hessian:
@@ -101,7 +114,7 @@ class Hessians:
             mismatch = last.value - first.value - (slopes[0] + slopes[1]) / 2
             is_quadratic = abs(mismatch) <= SECANT * abs(slopes[1] - slopes[0])
             if is_quadratic and not self._is_quadratic and self._meter is None:
-                self._meter = self._affordable_meter(QUADRATIC_PATIENCE)
+                self._meter = self._affordable_meter(is_constant=True)
         self._is_quadratic = self._may_be_quadratic = is_quadratic
         return is_quadratic
 
@@ -127,30 +140,71 @@ class Hessians:
 
     def stop_measuring(self) -> None:
         """For factors that only its entries make too large."""
-        self._known.told, self._meter = SecondOrder(), None
+        self._known.told, self._meter, self._may_guess = SecondOrder(), None, False
+
+    def stop_searching(self) -> None:
+        """Only what is at hand is used from now on."""
+        self._next_review = math.inf
 
     def _measure(self, evaluation: Evaluation, multipliers: Vector) -> Sparse | None:
         if self._known.has_matrix:
             return self._known.matrix(evaluation.x, self.weight, self._model.padded(multipliers))
-        if (meter := self._review()) is None:
+        if (meter := self._meter or self._review(evaluation)) is None:
             return None
         moves = difference_moves(evaluation.x, self.scales.sizes(evaluation.x), self._model.box)
-        return meter.measure(
+        upper = meter.measure(
             lambda points: self._gradients(evaluation, points, multipliers), evaluation.x, moves
         )
+        if self._guess and upper:
+            self._guessed_measurements += 1
+            is_due = self._guessed_measurements.bit_count() == 1
+            if is_due and not self._foretells(Hessian(upper), evaluation, multipliers, moves):
+                self._guess.doubt()
+                self._meter, self._guessed_measurements = None, 0
+                return None
+        return upper
 
-    def _review(self) -> HessianMeter | None:
+    def _foretells(
+        self, hessian: Hessian, evaluation: Evaluation, multipliers: Vector, moves: Vector
+    ) -> bool:
+        """One probe in all variables shows entries outside the pattern, and noise."""
+        uneven = 1 - np.arange(moves.size) ** 2 * GOLDEN_RATIO % 1
+        x = self._model.box.project(evaluation.x + TEST_STRETCH * uneven * moves)
+        step, probe = x - evaluation.x, self._model.evaluate(x)
+        error = self._change(evaluation, probe, multipliers) - hessian.times(step)
+        terms = np.abs(evaluation.objective.gradient) + evaluation.product_terms(multipliers)
+        allowed = TEST_ERROR * hessian.terms(np.abs(step)) + TEST_STRETCH * ROUNDING * terms
+        return bool((np.abs(error) <= allowed)[step != 0].all())
+
+    def _review(self, evaluation: Evaluation | None = None) -> HessianMeter | None:
+        """Each time the iterations on pairs have doubled, they pay for a dearer measurement."""
         if self._meter is None and self._steps_with_pairs >= self._next_review:
-            self._next_review = max(2 * self._next_review, FIRST_REVIEW)
-            self._meter = self._affordable_meter(self._next_review // FIRST_REVIEW)
+            self._next_review = max(2 * self._next_review, FIRST_PROBE)
+            self._meter = self._affordable_meter(self._is_quadratic)
+            if evaluation and self._may_guess and self._steps_with_pairs and not self.is_known:
+                self._meter = self._guessed_meter(evaluation)
         return self._meter
 
-    def _affordable_meter(self, patience: int) -> HessianMeter | None:
+    def _affordable_meter(self, is_constant: bool) -> HessianMeter | None:
         if not self._known.needs_meter:
             return None
-        cost = self._known.told.gradient_cost()
-        colours = patience * max(FEW_COLOURS, int(FREE_OPERATIONS / cost) if cost else 0)
-        return self._known.meter(colours)
+        steps = self._steps_with_pairs
+        return self._known.meter(FEW_COLOURS) or self._known.meter(
+            self._policy().most_colours(steps, is_constant)
+        )
+
+    def _guessed_meter(self, evaluation: Evaluation) -> HessianMeter | None:
+        model, scales = self._model, self.scales
+        self._guess = guess = self._guess or BandGuess(model.box)
+        oracle = LagrangianOracle(model, scales.objective / scales.constraints)
+        pattern = guess.pattern or guess.sample(
+            Prober(oracle, model.box, oracle.at(evaluation), scales.units)
+        )
+        is_cheap = pattern.probes <= self._policy().most_probes(self._steps_with_pairs)
+        return HessianMeter(pattern.coloured()) if is_cheap and pattern.fits else None
+
+    def _policy(self) -> MeasuringPolicy:
+        return MeasuringPolicy(self._known.told, len(self._model.box.lower), PAIR_WORK)
 
     def _gradients(self, evaluation: Evaluation, points: Matrix, multipliers: Vector) -> Matrix:
         """Those of the Lagrangian, but for a constant."""
@@ -191,7 +245,7 @@ class Hessians:
         downhill = -evaluation.lagrangian_gradient(multipliers, bool(self.weight)) * sizes
         if not downhill.any():
             return
-        x = model.box.project(evaluation.x + FIRST_PROBE / largest(downhill) * downhill * sizes)
+        x = model.box.project(evaluation.x + FIRST_PAIR / largest(downhill) * downhill * sizes)
         step = x - evaluation.x
         if step.any() and (probe := model.evaluate(x)).is_usable():
             change = self._change(evaluation, probe, multipliers)
@@ -199,15 +253,19 @@ class Hessians:
                 self._store().learn(step, change, Hessian(None, guess), sizes)
 
     def _store(self) -> DampedBfgs:
-        self._pairs = self._pairs or DampedBfgs(len(self._model.box.lower), self._memory)
+        if self._pairs is None:
+            self._pairs = DampedBfgs(len(self._model.box.lower), self._memory)
+            if self._restored is not None:
+                self._pairs.restore(self._restored, self.scales.variables)
         return self._pairs
 
     def forget(self) -> None:
         """Drops the pairs, which a stall may have filled with noise."""
-        self._pairs = self._modelled = None
+        self._pairs = self._modelled = self._restored = None
 
     def save(self) -> WarmStart | None:
-        return self._pairs.save() if self._pairs else None
+        has_pairs = self._pairs or (self._restored and len(self._restored.steps))
+        return self._store().save() if has_pairs else None
 
     def restore(self, warm_start: WarmStart) -> None:
-        self._store().restore(warm_start, self.scales.variables)
+        self._restored = warm_start
