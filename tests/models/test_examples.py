@@ -9,7 +9,7 @@ import scipy.optimize
 import scipy.stats
 
 import regqn_models
-from regqn_models.examples import control, deblur, likelihood, obstacle, sweep, tour
+from regqn_models.examples import control, deblur, likelihood, obstacle, sweep, topology, tour
 from support.platforms import IS_WINE
 
 
@@ -114,8 +114,34 @@ def test_deblurring_halves_the_error(capsys):
     assert after < before / 2
 
 
+def test_a_solid_beam_bends_as_timoshenko_says():
+    """Its half is 3 heights long: L³/3EI and the shear, with a little more under point loads."""
+    beam = topology.Beam(10)
+    assert beam.compliance(np.ones(beam.size))[0] == pytest.approx(4 * 27 + 1.2 * 2.6 * 3, rel=0.06)
+
+
+def test_the_compliance_has_the_right_gradient():
+    beam, generator = topology.Beam(6), np.random.default_rng(0)
+    densities, direction = generator.uniform(0.2, 1, 108), 1e-5 * generator.standard_normal(108)
+    ahead, behind = (beam.compliance(densities + s * direction)[0] for s in (1, -1))
+    slope = beam.compliance(densities)[1] @ direction
+    assert (ahead - behind) / 2 == pytest.approx(slope, rel=1e-5)
+
+
+def test_the_designed_beam_is_three_times_as_stiff(capsys):
+    topology.main(["--height", "10"])
+    before, after = numbers(capsys.readouterr().out.splitlines()[-1])
+    assert after < before / 3
+
+
 @pytest.mark.parametrize(
-    ("example", "size"), [(obstacle, "--side=9"), (control, "--steps=3"), (deblur, "--side=16")]
+    ("example", "size"),
+    [
+        (topology, "--height=4"),
+        (obstacle, "--side=9"),
+        (control, "--steps=3"),
+        (deblur, "--side=16"),
+    ],
 )
 def test_pictures(example, size, tmp_path):
     pytest.importorskip("matplotlib")

@@ -20,6 +20,7 @@ from regqn_models.benchmark.first_solve import compare_first_solves
 from regqn_models.benchmark.iteration_cost import compare_iterations
 from regqn_models.benchmark.judge import Rules
 from regqn_models.benchmark.kanzow_steck import compare_with_published
+from regqn_models.benchmark.large_models import compare_large_models
 from regqn_models.benchmark.parser import build_parser
 from regqn_models.benchmark.profiles import draw_profiles
 from regqn_models.benchmark.pyomo_cost import compare_with_writer
@@ -142,6 +143,10 @@ def _warm_start(arguments: Namespace) -> None:
     print(compare_warm_starts(arguments.steps))
 
 
+def _large(arguments: Namespace) -> None:
+    print(compare_large_models(arguments.jobs, arguments.size))
+
+
 def _ablation(arguments: Namespace) -> None:
     print(ablate(arguments.sets))
 
@@ -180,6 +185,7 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "loop": _loop,
     "first": _first,
     "warm-start": _warm_start,
+    "large": _large,
     "ablation": _ablation,
     "kanzow-steck": _kanzow_steck,
     "buhmann-siegel": _buhmann_siegel,

@@ -8,6 +8,7 @@ from regqn_models.benchmark import buhmann_siegel, kanzow_steck
 from regqn_models.benchmark.judge import Rules
 from regqn_models.benchmark.solvers import PEERS
 from regqn_models.collection import DEFAULT_SIZE, KINDS
+from regqn_models.problems.black_boxes import BLACK_BOXES
 
 _DEFAULT = "(default: %(default)s)"
 _CUTEST = "SET|FILE|NAME[:PARAMETER...]"
@@ -39,6 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_loop(command("loop", "a control loop's time per solve, beside a warm-started Ipopt"))
     _add_repeats(command("first", "a new process's time to its first solution, beside Ipopt"))
     _add_steps(command("warm-start", "the evaluations that the option warm_start saves"), 100)
+    _add_large(command("large", "large black boxes with few constraints, beside SciPy or Ipopt"))
     ablation = command("ablation", "what each part of auto earns")
     ablation.add_argument("sets", nargs="+", metavar=_CUTEST, help="from CUTEst, a column each")
     _add_kanzow_steck(command("kanzow-steck", "our counts beside those that they published"))
@@ -98,6 +100,12 @@ def _add_iteration(parser: argparse.ArgumentParser) -> None:
     _add_sizes(parser, [10**3, 10**4, 10**5], 100)
     add("--memory", type=at_least(1), default=10, help=f"of every solver {_DEFAULT}")
     add("--bounded", action="store_true", help="bound the variables; a third end up on a bound")
+
+
+def _add_large(parser: argparse.ArgumentParser) -> None:
+    add, names = parser.add_argument, list(BLACK_BOXES)
+    add("--jobs", nargs="+", choices=names, default=names, help="(default: all)")
+    add("--size", type=at_least(256), default=10_000, help=f"variables {_DEFAULT}")
 
 
 def _add_sizes(parser: argparse.ArgumentParser, default: list[int], smallest: int) -> None:
