@@ -1,8 +1,8 @@
 """The search of `auto` on many variables and few constraints: limited memory goes first."""
 
-import math
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
@@ -12,17 +12,20 @@ from regqn_backend.constrained.ending import Ending, Reason, Steps
 from regqn_backend.constrained.face import FaceMethod
 from regqn_backend.constrained.history import History
 from regqn_backend.constrained.iterate import ConstrainedIterate
-from regqn_backend.constrained.search import ConstrainedSearch
+from regqn_backend.constrained.search import MAX_NEAR_MISSES, ConstrainedSearch
 from regqn_backend.constrained.standard_form.form import StandardForm
 from regqn_backend.constrained.standard_form.model import Evaluation, LagrangianOracle, Model
 from regqn_backend.curvature.policy import FEW_COLOURS, MeasuringPolicy
 from regqn_backend.curvature.probes import BandGuess, Prober
+from regqn_backend.problem import SecondOrder
 from regqn_backend.run.saddles import unexplored
 from regqn_backend.warm_start import WarmStart
 
 MANY_VARIABLES = 200  # with fewer, the interior-point method's steps cost no more than these
 SHORT_RUN = 100  # iterations. Limited memory is not tried if Newton's method costs less.
 FEW_BOUNDS = 0.02  # the share of the variables that the augmented Lagrangian may find on bounds
+EXACT_SYMMETRY = 1e-4  # of the usual nearness, which two of many variables would show by chance
+NEAR_MISSES = 10  # times as many as Newton's method may take to gain the last digits
 # An iteration's operations for each variable: on pairs and bounds, and for each constraint
 OWN_WORK, WORK_PER_CONSTRAINT = 40, 15
 
@@ -37,20 +40,28 @@ class FewConstraintsSearch(ConstrainedSearch):
         self._method: FaceMethod | MultiplierMethod | None = None  # that of the latest attempt
         self._is_resumed = bool(warm_start and warm_start.barrier)
         self.attempts = [
-            Attempt("on the faces of the constraints", self._suits_faces, START, self._face.search),
-            Attempt("augmented Lagrangian", self._suits_penalty, START, self._penalized),
+            Attempt("on the faces of the constraints", self._suits_faces, START, self._on_faces),
+            Attempt("augmented Lagrangian", self._suits_penalty, START, self._with_penalty),
             *ATTEMPTS,
         ]
 
     def _suits_faces(self, form: StandardForm, history: History) -> bool:
-        return not self._is_resumed and self._face.is_possible and self._budget >= SHORT_RUN
+        return not self._is_resumed and self._face.is_possible and self._is_worth_trying
 
     def _suits_penalty(self, form: StandardForm, history: History) -> bool:
         """Only a Hessian that is dear to measure is worth the several runs that this takes."""
         is_first = not (history.endings or self._is_resumed or self._face.is_possible)
-        return is_first and self._column_entries > FEW_COLOURS and self._budget >= SHORT_RUN
+        return is_first and self._column_entries > FEW_COLOURS and self._is_worth_trying
 
-    def _penalized(self, form: StandardForm, start: ConstrainedIterate) -> Steps:
+    def _on_faces(self, form: StandardForm, start: ConstrainedIterate) -> Steps:
+        self._method = self._face
+        return self._within_budget(self._face.search(form, start))
+
+    def _with_penalty(self, form: StandardForm, start: ConstrainedIterate) -> Steps:
+        self._method = self._multipliers
+        return self._within_budget(self._off_the_bounds(form, start))
+
+    def _off_the_bounds(self, form: StandardForm, start: ConstrainedIterate) -> Steps:
         """Projections on the bounds work against the penalty, where a barrier does not."""
         lower, upper, movable = self.box.lower, self.box.upper, form.layout.movable
         for point in self._multipliers.search(form, start):
@@ -59,16 +70,31 @@ class FewConstraintsSearch(ConstrainedSearch):
                 return Ending(Reason.DROPPED)
         return Ending(Reason.STALLED)
 
+    def _within_budget(self, steps: Steps) -> Steps:
+        self.most_near_misses *= NEAR_MISSES
+        for taken in count():
+            if self._newton_costs_less(taken):
+                break
+            try:
+                yield next(steps)
+            except StopIteration as end:
+                return end.value
+        return Ending(Reason.DROPPED)
+
+    @property
+    def _is_worth_trying(self) -> bool:
+        return not self._newton_costs_less(SHORT_RUN)
+
+    def _newton_costs_less(self, iterations: int) -> bool:
+        """Without a Hessian, the interior-point method is no quicker."""
+        is_known = self.form.hessians.is_known
+        return is_known and self._policy.newton_costs_less(iterations, self._column_entries)
+
     @cached_property
-    def _budget(self) -> float:
-        """In iterations on pairs. Without a Hessian the interior-point method is no quicker."""
+    def _policy(self) -> MeasuringPolicy:
         model = self._model
-        if not self.form.hessians.is_known:
-            return math.inf
-        assert model.second_order is not None
         work = OWN_WORK + WORK_PER_CONSTRAINT * model.layout.count
-        policy = MeasuringPolicy(model.second_order, self.start.x.size, work)
-        return math.ceil(policy.newton_cost(self._column_entries))
+        return MeasuringPolicy(model.second_order or SecondOrder(), self.start.x.size, work)
 
     @cached_property
     def _column_entries(self) -> int:
@@ -82,10 +108,8 @@ class FewConstraintsSearch(ConstrainedSearch):
         return guess.column_entries
 
     def _follow(self, attempt: Attempt) -> Steps:
-        own: dict[object, FaceMethod | MultiplierMethod]
-        own = {self._face.search: self._face, self._penalized: self._multipliers}
-        self._method = own.get(attempt.run)
-        return super()._follow(attempt._replace(budget=self._budget) if self._method else attempt)
+        self._method, self.most_near_misses = None, MAX_NEAR_MISSES
+        return super()._follow(attempt)
 
     def polish(self, point: ConstrainedIterate) -> Iterator[ConstrainedIterate]:
         """Newton's steps would need the factors that limited memory has done without."""
@@ -94,9 +118,9 @@ class FewConstraintsSearch(ConstrainedSearch):
     def escape(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """After a descent it looks only where a symmetry may have held it, as without rows."""
         if self._method:
-            x, box = point.x, self.box
+            x, box, sizes = point.x, self.box, EXACT_SYMMETRY * self.test.sizes.extents()
             is_free = box.free(x, point.gradient) | (point.gradient == 0) & (box.lower < box.upper)
-            if not np.any(unexplored(self.start.x, x, self.test.sizes.extents()) & is_free):
+            if not np.any(unexplored(self.start.x, x, sizes) & is_free):
                 return None
             self.form.hessians.stop_searching()
         return super().escape(point)

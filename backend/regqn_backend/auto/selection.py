@@ -5,22 +5,15 @@ import math
 import numpy as np
 
 from regqn_backend.curvature.bands import Band, WideBand
-from regqn_backend.curvature.diagonal import DiagonalEstimate
+from regqn_backend.curvature.diagonal import MARGIN, Advantage, DiagonalEstimate
 from regqn_backend.curvature.metrics import Identity, Metric
 from regqn_backend.linear.vectors import LONG, dot
 from regqn_backend.problem import Matrix, Vector
 
-WEIGHT = 0.2  # of the newest pair in the running averages, so that no single pair decides
-MARGIN = 0.3  # the advantage needed to leave the identity: a noisy metric spoils conjugacy
 HEAD_START = 2 * MARGIN  # of a metric from outside, which outlasts three neutral pairs
 
 
 class MetricSelection:
-    """A metric's misfit to a pair is log[(sᵀMs)(yᵀM⁻¹y)/(sᵀy)²], which is 0 if y ∥ Ms.
-
-    Its advantage is the running average of the identity's misfit less its own.
-    """
-
     def __init__(self, size: int) -> None:
         self.diagonal = DiagonalEstimate(size)
         self._identity = Identity()
@@ -30,12 +23,12 @@ class MetricSelection:
     def restart(self) -> None:
         self.metric: Metric = self._identity
         self.band: Band | None = None
-        self._diagonal_advantage = 0.0
-        self._band_advantage = 0.0
+        self._diagonal_advantage = Advantage()
+        self._band_advantage = Advantage()
 
     def adopt_diagonal(self, entries: Vector) -> None:
         self.diagonal.resume(entries)
-        self.metric, self._diagonal_advantage = self.diagonal.metric, HEAD_START
+        self.metric, self._diagonal_advantage = self.diagonal.metric, Advantage(HEAD_START)
 
     def adopt_band(self, band: Band) -> None:
         self.metric = self.band = band
@@ -51,17 +44,18 @@ class MetricSelection:
     def trust(self, band: Band) -> None:
         """Adopts an earlier solve's metric, which no pair has tested yet."""
         self.adopt_band(band)
-        self._band_advantage = HEAD_START
+        self._band_advantage = Advantage(HEAD_START)
 
     def drop_band(self) -> None:
         self.band = None
-        self.metric = self.diagonal.metric if self._diagonal_advantage > MARGIN else self._identity
+        self.metric = self.diagonal.metric if self._diagonal_advantage.is_clear else self._identity
 
     def offer(self, band: Band, step: Vector, change: Vector) -> bool:
         """Adopts a measured metric if it fits this pair better than the others have lately."""
         plain = dot(step, step) * dot(change, change)
-        advantage = _log_ratio(plain, math.prod(band.squared_norms(step, change)))
-        if advantage <= max(self._diagonal_advantage, 0.0):
+        advantage = Advantage()
+        advantage.observe(plain, math.prod(band.squared_norms(step, change)), share=1.0)
+        if advantage.value <= max(self._diagonal_advantage.value, 0.0):
             return False
         self.adopt_band(band)
         self._band_advantage = advantage
@@ -76,16 +70,14 @@ class MetricSelection:
         self._pairs_seen += 1
         # On long vectors the diagonal takes a quarter of an iteration, so it skips every other.
         if step.size < LONG or self._pairs_seen % 2:
-            advantage = _log_ratio(plain, self.diagonal.update(step, change, plain_ratio))
-            self._diagonal_advantage += WEIGHT * (advantage - self._diagonal_advantage)
+            self._diagonal_advantage.observe(plain, self.diagonal.update(step, change, plain_ratio))
         if self.band:
             step_norm, change_norm = self.band.squared_norms(step, change)
-            advantage = _log_ratio(plain, step_norm * change_norm)
-            self._band_advantage += WEIGHT * (advantage - self._band_advantage)
-            if self._band_advantage > max(self._diagonal_advantage, 0.0):
+            self._band_advantage.observe(plain, step_norm * change_norm)
+            if self._band_advantage.value > max(self._diagonal_advantage.value, 0.0):
                 return change_norm
             self.band = None
-        if self._diagonal_advantage > MARGIN:
+        if self._diagonal_advantage.is_clear:
             self.metric = self.diagonal.metric
             return dot(change / self.diagonal.metric.entries, change)
         self.metric = self._identity
@@ -96,9 +88,3 @@ class MetricSelection:
         solution = change.copy()
         self.metric.solve(solution)
         return dot(change, solution)
-
-
-def _log_ratio(numerator: float, denominator: float) -> float:
-    if 0 < numerator < math.inf and 0 < denominator < math.inf:
-        return math.log(numerator) - math.log(denominator)
-    return 0.0

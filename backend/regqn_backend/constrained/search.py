@@ -44,6 +44,7 @@ class ConstrainedSearch:
     """The driver's `Search`. `form` is the standard form that the latest attempt has used."""
 
     attempts: Sequence[Attempt] = ATTEMPTS
+    most_near_misses = MAX_NEAR_MISSES
 
     def __init__(self, model: Model, start: Evaluation, warm_start: WarmStart | None) -> None:
         options, scales = model.options, measure_scales(model, start, guess_units(model, start))
@@ -148,7 +149,7 @@ class ConstrainedSearch:
         if not point.violation <= options.constr_viol_tol:
             return False
         self._near_misses += point.optimality <= options.tol
-        if self._near_misses > MAX_NEAR_MISSES and self.test.holds(point, LAST_RESORT):
+        if self._near_misses > self.most_near_misses and self.test.holds(point, LAST_RESORT):
             self.history.restart(point)
             return True
         length = point.last_step.length if point.last_step else math.inf
@@ -218,6 +219,7 @@ class ConstrainedSearch:
         if not point.is_interior and point.kkt_error(self.history.scales) > REACHED:
             check_edge(self._model, point)
             check_kink(self._model, point)
+        self.confirm(point)
 
     def best(self, status: Status) -> ConstrainedIterate:
         if status is Status.INFEASIBLE and self.history.evidence:

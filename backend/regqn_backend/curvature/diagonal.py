@@ -11,7 +11,28 @@ from regqn_backend.problem import Vector
 # The k-th pair has weight min(WEIGHT, SETTLING / k): a metric that keeps moving spoils conjugacy.
 WEIGHT, SETTLING = 0.3, 6.0
 PRIOR = 3e-5  # the weight of D = I, which decides where a variable has not moved
+NEWEST_SHARE = 0.2  # of a running average of advantages, so that no single pair decides
+MARGIN = 0.3  # the advantage needed to leave the plain matrix: a noisy metric spoils conjugacy
 MAX_RECENTRING = 10.0  # one odd pair must not outweigh the sums
+
+
+class Advantage:
+    """The one test of whether a matrix has predicted the recent pairs better than the plain one.
+
+    The misfit of M to a pair is log[(sᵀMs)(yᵀM⁻¹y)/(sᵀy)²], which is 0 if y ∥ Ms. The advantage
+    is the running average of the plain matrix's misfit less its own.
+    """
+
+    __slots__ = ("is_clear", "value")
+
+    def __init__(self, value: float = 0.0) -> None:
+        self.value, self.is_clear = value, value > MARGIN
+
+    def observe(self, plain: float, own: float, share: float = NEWEST_SHARE) -> None:
+        """Takes (sᵀMs)(yᵀM⁻¹y) for both, from before they have learnt from this pair."""
+        is_known = 0 < plain < math.inf and 0 < own < math.inf
+        self.value += share * ((math.log(plain) - math.log(own) if is_known else 0.0) - self.value)
+        self.is_clear = self.value > MARGIN
 
 
 class DiagonalFit:

@@ -6,12 +6,11 @@ The fit is used only while it foretells each new gradient change better than the
 
 import numpy as np
 
-from regqn_backend.curvature.diagonal import DiagonalFit
+from regqn_backend.curvature.diagonal import Advantage, DiagonalFit
 from regqn_backend.linear.vectors import TINY, dot, norm
 from regqn_backend.problem import Vector
 
 FADING = 0.7  # the weight that older pairs keep at each step
-ADVANTAGE = 0.5  # the fit's error must stay below this share of the multiple's
 FLOOR = 1e-2  # of a fitted entry, beside the curvature along the last step
 CEILING = 1e4  # beside γ
 # γ is yᵀy/sᵀy, but most of a Lagrangian's y may lie across the rows, where no step goes.
@@ -25,11 +24,11 @@ class InitialMatrix:
         self._multiple = np.zeros(size)
         self._fitted = np.zeros(size)
         self._fit = DiagonalFit(size, prior=0.0)
-        self._error_ratio = 1.0
+        self._advantage = Advantage()
 
     @property
     def diagonal(self) -> Vector:
-        return self._fitted if self._error_ratio < ADVANTAGE else self._multiple
+        return self._fitted if self._advantage.is_clear else self._multiple
 
     def learn(self, step: Vector, change: Vector, sizes: Vector, overestimated: bool) -> None:
         """Takes a pair as measured, and whether the model had far more curvature along it."""
@@ -37,10 +36,8 @@ class InitialMatrix:
         step, change = step / length, change / length
         scaled, curvature = change * sizes, dot(step, change)
         if self.gamma:
-            best_multiple = norm(scaled - max(curvature, 0.0) * step / sizes)
-            error = norm(scaled - self._fitted * step * sizes)
-            ratio = min(error / best_multiple, 2.0) if best_multiple else 1.0
-            self._error_ratio = (self._error_ratio + ratio) / 2
+            fitted_norms = dot(step * self._fitted, step) * dot(change / self._fitted, change)
+            self._advantage.observe(dot(scaled, scaled), fitted_norms)
         gamma = min(dot(scaled, scaled) / max(curvature, TINY), MAX_SPREAD * abs(curvature))
         if overestimated and self.gamma:
             gamma = SHRINKAGE * self.gamma

@@ -81,13 +81,11 @@ class MeasuringPolicy:
             advance = ADVANCE if remaining >= 2 * cost else 1.0
             return advance * iterations >= cost and remaining >= cost
 
-        # Counting a pass's operations is dear too, so first it tries the least that it can cost.
-        if not is_repaid(min(passes, own / self._own_work)):
-            return False
-        return is_repaid(self._in_iterations(passes, own))
+        least = self._least_iterations(passes, own)
+        return is_repaid(least) and is_repaid(self._in_iterations(passes, own))
 
-    def newton_cost(self, column: int) -> float:
-        """That of a whole run in which each step measures and factors the Hessian.
+    def newton_costs_less(self, iterations: int, column: int) -> bool:
+        """Whether a whole run does, in which each step measures and factors the Hessian.
 
         It is for a model that makes its Hessian known, with about `column` entries in each.
         """
@@ -95,7 +93,8 @@ class MeasuringPolicy:
         work = self._factor_work(column)
         passes += NEWTON_RUN * (1 if self._model.matrix else column + 1)
         own += NEWTON_RUN * (CALLS + PER_ENTRY * column * self._size + PER_ELIMINATION * work)
-        return self._in_iterations(passes, own)
+        least = self._least_iterations(passes, own)
+        return least < iterations and self._in_iterations(passes, own) < iterations
 
     def _preparation(self, column: int) -> tuple[int, float]:
         """The passes and the solver's own operations that a search for the pattern leads to."""
@@ -105,6 +104,10 @@ class MeasuringPolicy:
 
     def _factor_work(self, column: int) -> float:
         return max(MESH_WORK * self._size**1.5, self._size * column * column / 4)
+
+    def _least_iterations(self, passes: int, own: float) -> float:
+        """Whatever a pass costs. Counting its operations is dear too, so this is tried first."""
+        return min(passes, own / self._own_work)
 
     def _in_iterations(self, passes: int, own: float) -> float:
         one_pass = self._one_pass or HIDDEN_PASS * self._own_work

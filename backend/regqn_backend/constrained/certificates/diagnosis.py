@@ -18,7 +18,7 @@ from regqn_backend.evaluation.derivative_check import (
     check_jacobian,
 )
 from regqn_backend.evaluation.noise import measure_noise
-from regqn_backend.linear.vectors import all_finite, dot, largest
+from regqn_backend.linear.vectors import all_finite, dot, largest, norm
 from regqn_backend.problem import Vector
 from regqn_backend.run.diagnosis import diagnose_kink
 from regqn_backend.run.noise_watch import ERROR_BAND
@@ -29,6 +29,7 @@ from regqn_backend.status import Status
 PROBE = 1e-2  # of a nudge: short enough for the trapezoidal rule, yet above rounding
 SHORT_PROBE = 1e-4  # the same, where the rule must hold to several digits
 MISMATCH = 0.05  # of the changes on the way; a smaller error hardly moves the answer
+SYSTEMATIC = 0.02  # of that, for an error that all entries share
 EDGE = 1e-4  # a probe that fails this near, relative to x, marks the edge of the domain
 
 
@@ -78,15 +79,17 @@ def confirm_derivatives(model: Model, evaluation: Evaluation, multipliers: Vecto
         return
     try:
         probe = model.evaluate(beside(evaluation.x, model.box, PROBE))
-        rise, changes = (
-            probe.objective.value - evaluation.objective.value,
-            probe.values - evaluation.values,
+        step, changes = probe.x - evaluation.x, probe.values - evaluation.values
+        rise = probe.objective.value - evaluation.objective.value
+        first, last = (
+            dot(each.lagrangian_gradient(multipliers), step) for each in (evaluation, probe)
         )
-        slopes = evaluation.lagrangian_gradient(multipliers) + probe.lagrangian_gradient(
-            multipliers
-        )
-        mismatch = rise + dot(multipliers, changes) - dot(slopes, probe.x - evaluation.x) / 2
-        allowed = MISMATCH * (abs(rise) + dot(np.abs(multipliers), np.abs(changes)))
+        mismatch = rise + dot(multipliers, changes) - (first + last) / 2
+        whole = abs(rise) + dot(np.abs(multipliers), np.abs(changes))
+        # Among many variables, one wrong entry is a small share of the whole change.
+        terms = np.abs(evaluation.objective.gradient) + evaluation.product_terms(multipliers)
+        single = norm(terms * step) + abs(last - first) + SYSTEMATIC * whole
+        allowed = MISMATCH * min(whole, single)
         if abs(mismatch) > allowed + ROUNDING_LEVEL * abs(evaluation.objective.value):
             check_derivatives_nearby(model, evaluation)
     except StopSolve as stop:

@@ -23,6 +23,7 @@ DEPENDENT = 1e-10  # δ_c, for active constraints that depend on each other
 LENGTHS = (1.0, 0.25, 0.05, 0.01, 1e-3)  # in the variables' sizes
 INWARD_LENGTHS = (0.25, 0.01)
 CORRECTIONS = 3  # that bring a trial back to the active constraints
+ROUNDED = 1e-14  # a relative drift that no correction would lower
 GROWTH = 8.0  # of the shift, which so ends within this factor of the lowest eigenvalue
 GAIN = 0.1  # of the fall that the curvature promises
 
@@ -156,7 +157,7 @@ class SaddleSearch:
         for _ in range(CORRECTIONS):
             z = form.stacked(evaluation.x, evaluation.values)
             drift = (self._z - z)[size:] * self._held[size:]
-            if not (evaluation.is_finite and drift.any()):
+            if not (evaluation.is_finite and largest(drift) > ROUNDED * largest(z)):
                 break
             move = self._system.solver.solve(np.append(np.zeros(size), drift))[:size]
             if not all_finite(move):
