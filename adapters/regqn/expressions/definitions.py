@@ -75,7 +75,8 @@ class Definitions:
             result, excess = self._substituted(problem, again, runs.options.constr_viol_tol)
         if result.success and excess > 1:
             detail = f"The constraints hold only to {result.solution.violation:.3g}. Rescale them."
-            return with_status(result, Status.STALLED, detail)
+            result = with_status(result, Status.STALLED, detail)
+            runs.note(result.message)
         return result
 
     def _consistent(self, x: Vector) -> Vector:

@@ -170,7 +170,9 @@ class AlgebraicModel:
         if self._folded is None or not np.array_equal(self._folded[0], data.parameters):
             formulation = self._compiled.formulation
             folding, roots = Folding(formulation.graph, data.parameters), formulation.roots
-            for index in np.flatnonzero(~np.isfinite(values[: len(roots)])).tolist():
+            spoilt = np.flatnonzero(~np.isfinite(values[: len(roots)])).tolist()
+            # The rows go first, as the objective holds the penalty on some of them.
+            for index in sorted(spoilt, key=lambda index: index == 0):
                 if folding.is_undefined(roots[index]):
                     blamed = folding.blamed_parameters(roots[index])
                     raise self._undefined(problem.names, index, blamed, data.parameters)

@@ -51,7 +51,7 @@ class PenaltyMethod:
 
     def solve(self) -> Result:
         result = self._runs.with_totals(self._solve())
-        self._runs.note(f"Complementarity: {result.iterations} iterations in all.")
+        self._runs.note(f"Complementarity: {result.iterations} iterations in all. {result.message}")
         return result
 
     def _solve(self) -> Result:

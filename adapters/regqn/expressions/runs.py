@@ -67,7 +67,10 @@ class Runs:
         """Tells the reader of the log what the runs are for."""
         stream = self._solve.keywords.get("stream") or sys.stdout
         if self.options.print_level and stream is not None:
-            stream.write(f"{line}\n")
+            try:
+                stream.write(f"{line}\n")
+            except UnicodeEncodeError:  # a name in a script that the stream's encoding lacks
+                stream.write(f"{line}\n".encode("ascii", "backslashreplace").decode())
 
 
 def with_status(result: Result, status: Status, detail: str = "") -> Result:

@@ -133,7 +133,7 @@ class Walker:
         return self.graph.sum(operands, tuple(weights))
 
     def names_of_parts(self) -> Callable[[Node], str]:
-        """Gives for a node the name of the first named Expression that holds it, or nothing."""
+        """Names a node after the first named Expression that holds it, if there is one."""
         graph = self.graph
         named = [(self._nodes[key >> 4], each) for key, each in self.named.items()]
 
@@ -145,7 +145,9 @@ class Walker:
                         holders.add(between)
                 examined = max(examined, node)
                 if node in holders:
-                    return expression.name
+                    return (
+                        expression.name if node == part else f"a shared part of {expression.name}"
+                    )
             return ""
 
         return name

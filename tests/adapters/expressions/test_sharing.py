@@ -93,7 +93,8 @@ def test_an_expression_needs_no_name():
         row.set_value(model.x[index] <= mean)
     problem, _ = translate(model)
     assert problem.names.constraint(SIZE).startswith("a shared part of fair[")
-    assert translate(fair_shares())[0].names.constraint(SIZE) == "mean"
+    assert translate(fair_shares())[0].names.constraint(SIZE) == "a shared part of mean"
+    assert translate(fair_shares(sum))[0].names.variable(SIZE) == "mean"
 
 
 def test_a_model_that_would_gain_little_is_left_alone():

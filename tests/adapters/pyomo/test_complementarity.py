@@ -130,6 +130,15 @@ def test_sides_that_cannot_reach_zero_are_named():
     results = SolverFactory("regqn").solve(model, raise_exception_on_nonoptimal_result=False)
     assert re.match(r"Stopped short.* either\[1\] does not hold", results.extra_info.message)
     assert results.incumbent_objective is None
+    assert results.solver_log.endswith(f"{results.extra_info.message}\n")
+
+
+def test_an_infinite_param_in_a_condition_is_named():
+    model = fill_or_drain()
+    model.most = pyo.Param(initialize=np.inf, mutable=True)
+    model.either[1].set_value(complements(pyo.inequality(0, model.x[0], model.most), model.x[1]))
+    with pytest.raises(ValueError, match=r"'either\[1\]' .* parameter 'most' = inf"):
+        solve(model)
 
 
 def test_a_conflict_lists_the_condition():
