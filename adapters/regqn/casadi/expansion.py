@@ -10,6 +10,9 @@ from regqn.casadi.library import address_of, routines
 from regqn.casadi.operations import OPERATIONS_PER_INSTRUCTION, size_of
 
 _ALWAYS_EXPANDED, _NEVER_EXPANDED = 1000, 1_000_000  # scalar operations
+_SCALAR_GAIN = (
+    1.5  # an operation of a called scalar graph repays its own expansion, and half another
+)
 
 
 def expanded_if_quicker(oracle: casadi.Function) -> casadi.Function:
@@ -21,7 +24,7 @@ def expanded_if_quicker(oracle: casadi.Function) -> casadi.Function:
     # The tape gives the Jacobian and the Hessian of a scalar function several times quicker than
     # CasADi's passes do. It saves nothing on a gradient alone.
     has_rows = oracle.n_out() > 1 and oracle.nnz_out(1) > 0
-    spent = size.operations - (size.scalar_operations if has_rows else 0)
+    spent = size.operations - (_SCALAR_GAIN * size.scalar_operations if has_rows else 0)
     if not (
         size.is_expandable
         and spent <= _ALWAYS_EXPANDED + OPERATIONS_PER_INSTRUCTION * size.instructions

@@ -55,7 +55,9 @@ def test_only_where_it_pays_and_changes_nothing(name):
 def test_a_mapped_scalar_graph_is_expanded_for_its_jacobian():
     x = ca.MX.sym("x", 50)
     rows = function_of(ca.SX, long_chain).map(50)(x.T).T
-    assert expanded_if_quicker(oracle_of(x, 0, rows)).is_a("SXFunction")
+    for length, is_scalar in (2000, True), (20_000, False):
+        objective = ca.sumsqr(x[0] * np.arange(length))
+        assert expanded_if_quicker(oracle_of(x, objective, rows)).is_a("SXFunction") is is_scalar
 
 
 MATRIX = ca.DM(WEIGHTS[:12, :12])
