@@ -80,7 +80,48 @@ def _guess(draw):
     return sides, draw.vector(), *_ranges(draw), draw.size // 2
 
 
+def _pairs_and_gradient(draw):
+    count, size = int(draw.random.integers(4)) if draw.size else 0, draw.size
+    steps = draw.vector(count * size)
+    changes = steps * draw.random.uniform(1, 2, steps.size)
+    changes[:size] *= draw.random.choice([1, 1, -1])  # then that pair is left out
+    oldest, mu = int(draw.random.integers(max(count, 1))), float(draw.random.choice([0, 0.7]))
+    diagonal = draw.positive(size * int(draw.random.integers(2)))
+    return steps, changes, oldest, draw.vector(), diagonal, 1.3, mu, 0.01
+
+
+def _whole_bounds(draw):
+    """None is NaN. Whole numbers make ties."""
+    return map(np.round, _ranges(Draw(draw.random.integers(99), draw.size)))
+
+
 ARGUMENTS = {
+    **dict.fromkeys(
+        ["free_variables", "step_limits", "end_of_step"],
+        lambda draw: (np.round(draw.vector()), np.round(draw.vector(), 1), *_whole_bounds(draw)),
+    ),
+    **dict.fromkeys(
+        ["clipped", "direction_limits"],
+        lambda draw: (np.round(draw.vector(), 1), *_whole_bounds(draw)),
+    ),
+    "clipped_change": lambda draw: (
+        draw.vector(),
+        draw.vector(),
+        0.7,
+        *_whole_bounds(draw),
+        draw.vector(),
+    ),
+    "two_loop_step": _pairs_and_gradient,
+    "fitted_diagonal": lambda draw: (
+        draw.positive(2 * draw.size),
+        draw.vector(),
+        draw.vector(),
+        0.7,
+        0.1,
+        2.0,
+        3.0,
+    ),
+    "diagonal_norms": lambda draw: (draw.positive(), draw.vector(), draw.vector()),
     **dict.fromkeys(["largest", "absolute_sum", "all_finite"], lambda draw: (draw.vector(),)),
     **dict.fromkeys(["product", "term_sums", "term_maxima"], _matrix_and_vector),
     "sum_by": lambda draw: (draw.indices(draw.size, 4), draw.vector(), 4),

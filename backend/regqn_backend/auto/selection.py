@@ -7,6 +7,7 @@ import numpy as np
 from regqn_backend.curvature.bands import Band, WideBand
 from regqn_backend.curvature.diagonal import MARGIN, Advantage, DiagonalEstimate
 from regqn_backend.curvature.metrics import Identity, Metric
+from regqn_backend.kernels.quasi_newton import diagonal_norms
 from regqn_backend.linear.vectors import LONG, dot
 from regqn_backend.problem import Matrix, Vector
 
@@ -79,7 +80,7 @@ class MetricSelection:
             self.band = None
         if self._diagonal_advantage.is_clear:
             self.metric = self.diagonal.metric
-            return dot(change / self.diagonal.metric.entries, change)
+            return diagonal_norms(self.diagonal.metric.entries, step, change)[1]
         self.metric = self._identity
         return plain_norm
 

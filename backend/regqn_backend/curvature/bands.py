@@ -21,6 +21,8 @@ class Band(Metric, Protocol):
 class WideBand:
     """M = LLᵀ, with L in LAPACK's lower band storage."""
 
+    entries: Vector | None = None
+
     def __init__(self, factor: Matrix) -> None:
         self._factor = factor
         self._width = len(factor) - 1
@@ -55,6 +57,8 @@ class WideBand:
 
 class Tridiagonal:
     """M = LDLᵀ. The general band routines make a call a column, which is several times slower."""
+
+    entries: Vector | None = None
 
     def __init__(self, pivots: Vector, multipliers: Vector) -> None:
         self._pivots, self._multipliers = pivots, multipliers

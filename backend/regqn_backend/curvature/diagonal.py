@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from regqn_backend.curvature.metrics import Diagonal
-from regqn_backend.linear.vectors import add_multiple, dot, scale
+from regqn_backend.curvature.metrics import BLOCK, Diagonal
+from regqn_backend.kernels.quasi_newton import diagonal_norms, fitted_diagonal
 from regqn_backend.problem import Vector
 
 # The k-th pair has weight min(WEIGHT, SETTLING / k): a metric that keeps moving spoils conjugacy.
@@ -44,18 +44,31 @@ class DiagonalFit:
     def __init__(self, size: int, prior: float) -> None:
         self.entries = np.ones(size)
         self._prior = prior
-        self._sums = np.full(2 * size, prior)
-        self.changes, self.steps = self._sums[:size], self._sums[size:]
+        self.sums = np.full(2 * size, prior)  # of yᵢ², and then of sᵢ²
 
     def add(
-        self, squares: Vector, change: Vector, kept: float, step_weight: float, change_weight: float
+        self, step: Vector, change: Vector, kept: float, step_weight: float, change_weight: float
     ) -> None:
-        """Takes the squares of s, which it overwrites. The earlier pairs keep the share `kept`."""
-        size, entries = change.size, self.entries
-        np.add(scale(kept, self._sums), (1 - kept) * self._prior, self._sums)
-        add_multiple(squares, self.steps, size, step_weight)
-        add_multiple(np.square(change, squares), self.changes, size, change_weight)
-        np.sqrt(np.divide(self.changes, self.steps, entries), entries)
+        """The earlier pairs keep the share `kept`."""
+        sums, size, prior = self.sums, step.size, self._prior
+        if size <= BLOCK:
+            self.sums, self.entries[:] = fitted_diagonal(
+                sums, step, change, kept, prior, step_weight, change_weight
+            )
+            return
+        halves = sums.reshape(2, size)
+        for first in range(0, size, BLOCK):  # so that no temporary is as long as a vector
+            part = slice(first, first + BLOCK)
+            faded, self.entries[part] = fitted_diagonal(
+                halves[:, part].ravel(),
+                step[part],
+                change[part],
+                kept,
+                prior,
+                step_weight,
+                change_weight,
+            )
+            halves[:, part] = faded.reshape(2, -1)
 
 
 class DiagonalEstimate:
@@ -73,15 +86,11 @@ class DiagonalEstimate:
     def resume(self, entries: Vector) -> None:
         """Starts from a guess, with the weight of one pair."""
         self.metric.entries[:] = entries
-        self._fit.changes += entries * (WEIGHT / entries.size)
-        self._fit.steps += (WEIGHT / entries.size) / entries
+        self._fit.sums += np.concatenate([entries, 1 / entries]) * (WEIGHT / entries.size)
 
     def update(self, step: Vector, change: Vector, plain_ratio: float) -> float:
         """Returns (sᵀDs)(yᵀD⁻¹y) for the D that had not seen this pair. The ratio is sᵀs/yᵀy."""
-        entries = self.metric.entries
-        work = change / entries
-        change_norm = dot(work, change)
-        step_norm = dot(np.square(step, work), entries)
+        step_norm, change_norm = diagonal_norms(self.metric.entries, step, change)
         if not (1e-290 < step_norm < 1e290 and 1e-290 < change_norm < 1e290):
             return 0.0
         self._pairs_seen += 1
@@ -92,6 +101,6 @@ class DiagonalEstimate:
             min(centring, MAX_RECENTRING) if centring > 1 / MAX_RECENTRING else 1 / MAX_RECENTRING
         )
         self._fit.add(
-            work, change, 1 - weight, weight / centring / step_norm, weight * centring / change_norm
+            step, change, 1 - weight, weight / centring / step_norm, weight * centring / change_norm
         )
         return step_norm * change_norm

@@ -16,6 +16,8 @@ class FaceMetric:
     Comput. Optim. Appl. 74, 2019). All vectors are 0 on the variables that are not `free`.
     """
 
+    entries: Vector | None = None
+
     def __init__(self, metric: Metric, free: Mask, rows: Matrix) -> None:
         self.whole, self._free = metric, free
         self.times, self.gram = metric.times, metric.gram
@@ -32,7 +34,7 @@ class FaceMetric:
         values, vectors = np.linalg.eigh(np.nan_to_num(gram * scales * scales[:, None]))
         kept = values > DEPENDENT
         mixing = (vectors[:, kept] * values[kept] ** -0.5).T * scales
-        self.normals, self.images = mixing @ normals, mixing @ images
+        self.normals, self.images = mixing.dot(normals), mixing.dot(images)
 
     def solve(self, vector: Vector) -> None:
         self.whole.solve(vector)

@@ -44,7 +44,7 @@ class InitialMatrix:
         if not TINY < gamma < 1 / TINY:
             return
         self.gamma, self._multiple = gamma, gamma / sizes**2
-        self._fit.add(step**2, change, FADING, 1.0, 1.0)
-        fitted = np.where(self._fit.steps > 0, self._fit.entries, self._multiple)
+        self._fit.add(step, change, FADING, 1.0, 1.0)
+        fitted = np.where(self._fit.sums[step.size :] > 0, self._fit.entries, self._multiple)
         floor = FLOOR * float(np.clip(abs(curvature) / gamma, 1 / MAX_SPREAD, 1.0))
         self._fitted = np.clip(fitted, floor * self._multiple, CEILING * self._multiple)

@@ -6,10 +6,13 @@ does not allow.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 
 from regqn_backend.curvature.metrics import Metric
+from regqn_backend.kernels.library import COMPILED
+from regqn_backend.kernels.quasi_newton import two_loop_step
 from regqn_backend.linear.routines import blas
 from regqn_backend.linear.vectors import (
     add_multiple,
@@ -26,55 +29,68 @@ ASYMMETRY = 1e-2  # how nearly two pairs must fit one quadratic to be made conju
 RETAINED = 1e-2  # the share of its curvature that a pair must keep when it is altered
 
 SHORT = 500  # variables; below this the call is most of a product's cost, and NumPy's is cheaper
+# With fewer variables, a kernel's two loops are quicker than the calls that keep and apply R.
+TWO_LOOPS_BELOW = 2048 if COMPILED else 0
 IN_ORDER = slice(None)  # until the ring wraps; a slice is cheaper to apply than indices
 
 
 class InverseBfgs:
-    """S and Y are ring buffers, a pair a row, scaled to sᵀy = 1. R is kept in time order."""
+    """S and Y are ring buffers, a pair a row, scaled to sᵀy = 1.
+
+    R is kept in time order, from when a step first needs it.
+    """
 
     def __init__(self, size: int, capacity: int) -> None:
         self._buffer = allocate_rows(2 * capacity, size)
         self._capacity = capacity
-        self._cycle = np.arange(2 * capacity) % capacity
         self._products = row_products if size >= SHORT else np.ndarray.dot
+        self._is_short = size < TWO_LOOPS_BELOW
         self.clear()
 
     def clear(self) -> None:
-        self.count = 0
-        self._newest = -1
-        self._triangle: Matrix = np.empty((0, 0))
-        self._resize()
-
-    def _resize(self) -> None:
-        count, capacity = self.count, self._capacity
-        self._steps: Matrix = self._buffer[:count]
-        self._changes: Matrix = self._buffer[capacity : capacity + count]
-        self._slots: Indices | slice = IN_ORDER  # the slot of each age, oldest first
-        self._ages: Indices | slice = IN_ORDER  # the age of each slot
+        self.count = self._oldest = 0
+        self._steps = self._changes = self._buffer[:0]
+        self._triangle: Matrix | None = None
+        self._slots: Indices | slice = IN_ORDER
+        self._ages: Indices | slice = IN_ORDER
         self._gram: Matrix | None = None  # SᵀMS, made only when μ > 0
 
     def add(self, step: Vector, change: Vector, curvature: float) -> None:
         """Stores a pair with sᵀy = curvature > 0 over the oldest. May overwrite both vectors."""
-        if self.count:
+        count, capacity, buffer = self.count, self._capacity, self._buffer
+        if count:
             curvature = self._conjugate(step, change, curvature)
-        capacity = self._capacity
-        self._newest = slot = (self._newest + 1) % capacity
-        if self.count < capacity:
-            kept = self._triangle
-            self.count += 1
-            self._resize()
-            self._triangle = np.zeros((self.count, self.count), order="F")
+        if count < capacity:
+            slot, self.count = count, count + 1
+            self._steps, self._changes = buffer[: slot + 1], buffer[capacity : capacity + slot + 1]
         else:
-            kept = self._triangle[1:, 1:]
-            self._slots = self._cycle[slot + 1 : slot + 1 + capacity]
-            self._ages = self._cycle[capacity - slot - 1 : 2 * capacity - slot - 1]
-        factor, triangle = 1 / math.sqrt(curvature), self._triangle
-        self._last_step = np.multiply(step, factor, self._buffer[slot])
-        self._last_change = np.multiply(change, factor, self._buffer[capacity + slot])
-        triangle[:-1, :-1] = kept
-        triangle[:, -1] = self._products(self._steps, self._last_change)[self._slots]
-        triangle[-1, -1] = 1.0
+            slot, self._oldest = self._oldest, (self._oldest + 1) % capacity
+        factor = 1 / math.sqrt(curvature)
+        self._last_step = np.multiply(step, factor, buffer[slot])
+        self._last_change = np.multiply(change, factor, buffer[capacity + slot])
         self._gram = None
+        if (triangle := self._triangle) is not None:
+            self._find_order()
+            kept = triangle[1:, 1:] if count == capacity else triangle
+            if count < capacity:
+                self._triangle = triangle = np.zeros((count + 1, count + 1), order="F")
+            triangle[:-1, :-1] = kept
+            triangle[:, -1] = self._products(self._steps, self._last_change)[self._slots]
+            triangle[-1, -1] = 1.0
+
+    def _find_order(self) -> None:
+        """The slot of each age, oldest first, and the age of each slot."""
+        oldest, count = self._oldest, self.count
+        cycle = _cycle(count) if oldest else None
+        self._slots = IN_ORDER if cycle is None else cycle[oldest : oldest + count]
+        self._ages = IN_ORDER if cycle is None else cycle[count - oldest : 2 * count - oldest]
+
+    def _new_triangle(self) -> Matrix:
+        self._find_order()
+        products = blas.dgemm(1.0, self._steps.T, self._changes.T, trans_a=1)
+        self._triangle = np.asfortranarray(products[self._slots][:, self._slots])
+        self._drop_weak_pairs(self._triangle)
+        return self._triangle
 
     def _conjugate(self, step: Vector, change: Vector, curvature: float) -> float:
         """Takes the previous pair out of a new one, in place; returns the curvature left.
@@ -82,7 +98,10 @@ class InverseBfgs:
         On a quadratic the result is the pair that an exact line search would have given, so
         unit steps search the same spaces as conjugate gradients.
         """
-        last_curvature = self._triangle.item(-1)
+        if self._triangle is not None:
+            last_curvature = self._triangle.item(-1)
+        elif not (last_curvature := dot(self._last_step, self._last_change)) >= RETAINED:
+            return curvature
         overlap, mirrored = dot(step, self._last_change), dot(change, self._last_step)
         left = curvature - overlap * mirrored / last_curvature
         asymmetry = (overlap - mirrored) * (overlap - mirrored) / last_curvature
@@ -98,13 +117,20 @@ class InverseBfgs:
         This is the regularized secant form of (B + μγM)⁻¹ (Kanzow and Steck, Remark 2): the
         two-loop recursion, with each loop done as one triangular solve.
         """
+        if self._is_short and (diagonal := metric.entries) is not None:
+            self._triangle = None
+            vector[:] = two_loop_step(
+                self._steps, self._changes, self._oldest, vector, diagonal, gamma, mu, RETAINED
+            )
+            return
         initial = 1 / (gamma * (1 + mu))
         if not self.count:
             metric.solve(vector)
             scale(-initial, vector)
             return
+        triangle = self._new_triangle() if self._triangle is None else self._triangle
         steps, changes, slots, ages = self._steps, self._changes, self._slots, self._ages
-        triangle, products = self._triangle, self._products
+        products = self._products
         if mu:
             if self._gram is None:
                 self._gram = metric.gram(steps)[slots][:, slots]
@@ -136,22 +162,27 @@ class InverseBfgs:
         """Sets these entries of every pair to 0, which restricts the matrix to the others."""
         if not (self.count and variables.size):
             return
-        steps, changes, slots = (
-            self._steps.T,
-            self._changes.T,
-            self._cycle[: self.count][self._slots],
-        )
-        overlaps = blas.dgemm(1.0, steps[variables], changes[variables], trans_a=1)
+        steps, changes, triangle = self._steps.T, self._changes.T, self._triangle
+        if triangle is not None:
+            overlaps = blas.dgemm(1.0, steps[variables], changes[variables], trans_a=1)
+            triangle -= overlaps[self._slots][:, self._slots]
         steps[variables] = changes[variables] = 0
-        triangle = self._triangle
-        triangle -= overlaps[slots[:, None], slots]
-        for age in (triangle.diagonal() < RETAINED).nonzero()[0]:
-            # A pair of zeros, with this row and column in R, leaves the matrix as it is.
-            steps[:, slots[age]] = changes[:, slots[age]] = 0
-            triangle[age] = triangle[:, age] = 0
-            triangle[age, age] = 1
+        if triangle is not None:
+            self._drop_weak_pairs(triangle)
         self._gram = None
 
+    def _drop_weak_pairs(self, triangle: Matrix) -> None:
+        """A pair of zeros, with this row and column in R, leaves the matrix as it is."""
+        for age in (triangle.diagonal() < RETAINED).nonzero()[0]:
+            slot = (self._oldest + age) % self.count
+            self._steps[slot] = self._changes[slot] = 0
+            triangle[age] = triangle[:, age] = 0
+            triangle[age, age] = 1
+
     def save(self, metric: Metric) -> WarmStart:
-        oldest = (self._newest + 1) % self.count if self.count else 0
-        return WarmStart(self._steps, self._changes, oldest, metric.cholesky())
+        return WarmStart(self._steps, self._changes, self._oldest, metric.cholesky())
+
+
+@cache
+def _cycle(count: int) -> Indices:
+    return np.arange(2 * count) % count

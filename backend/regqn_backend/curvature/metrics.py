@@ -1,7 +1,7 @@
 """Metrics: positive definite guesses M at the Hessian's shape, on which L-BFGS builds."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,6 +12,8 @@ BLOCK = 4096  # columns at a time, so that no temporary is as large as the store
 
 
 class Metric(Protocol):
+    entries: Vector | None  # M if it is diagonal, and empty for the identity
+
     def solve(self, vector: Vector) -> None:
         """vector ← M⁻¹ vector"""
 
@@ -29,6 +31,8 @@ class Metric(Protocol):
 
 
 class Identity:
+    entries: Vector | None = np.empty(0)
+
     def solve(self, vector: Vector) -> None:
         return
 
@@ -46,6 +50,8 @@ class Identity:
 
 
 class Diagonal:
+    entries: Any
+
     def __init__(self, entries: Vector) -> None:
         self.entries = entries
 

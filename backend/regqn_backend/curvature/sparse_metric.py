@@ -56,6 +56,8 @@ def analysis_of(pattern: Pattern, reuse: Reuse) -> Analysis | None:
 class SparseMetric:
     """M = U + Uᵀ + diag(main). It can solve until its analysis factors another matrix."""
 
+    entries: Vector | None = None
+
     def __init__(self, analysis: Analysis, links: Vector, main: Vector) -> None:
         self._analysis, self._links, self._main = analysis, links, main
 

@@ -4,10 +4,13 @@ import struct
 
 import numpy as np
 
+from regqn_backend.kernels.bounds import projected_gradient
+from regqn_backend.kernels.quasi_newton import free_variables
 from regqn_backend.linear.vectors import largest
 from regqn_backend.problem import Mask, Vector
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread evenly modulo 1
+SHORT = 2048  # variables
 
 
 class Box:
@@ -19,6 +22,8 @@ class Box:
         self._has_lower = lower is not None and bool((lower > -np.inf).any())
         self._has_upper = upper is not None and bool((upper < np.inf).any())
         self.bounded = self._has_lower or self._has_upper
+        # Kernels need both sides as arrays, and pay only while calls are most of the cost.
+        self.is_short = self.bounded and lower is not None and upper is not None and size < SHORT
 
     def project(self, x: Vector) -> Vector:
         """Moves x into the box, in place."""
@@ -50,6 +55,8 @@ class Box:
 
     def free(self, x: Vector, gradient: Vector) -> Mask:
         """The variables that the gradient does not press against a bound."""
+        if self.is_short:
+            return free_variables(x, gradient, self.lower, self.upper).astype(bool)
         return ((x > self.lower) | (gradient < 0)) & ((x < self.upper) | (gradient > 0))
 
     def free_gradient(self, x: Vector, gradient: Vector) -> Vector:
@@ -67,6 +74,8 @@ class Box:
         return gradient
 
     def optimality(self, x: Vector, gradient: Vector) -> float:
+        if self.is_short:
+            return projected_gradient(x, gradient, self.lower, self.upper)[1]
         return largest(self.projected_gradient(x, gradient) if self.bounded else gradient)
 
     def multipliers(self, x: Vector, gradient: Vector, tolerance: float) -> Vector:

@@ -7,6 +7,7 @@ import numpy as np
 
 from regqn_backend.evaluation.boundary import FractionToBoundary
 from regqn_backend.evaluation.box import Box
+from regqn_backend.kernels.projection import direction_limits, end_of_step, step_limits
 from regqn_backend.linear.projection import Limits, Rows
 from regqn_backend.linear.vectors import EPSILON
 from regqn_backend.problem import Mask, Matrix, Vector
@@ -36,7 +37,7 @@ class Polyhedron(Box):
     """
 
     def __init__(self, box: Box, matrix: Matrix, limits: Limits) -> None:
-        super().__init__(len(box.lower), box.lower, box.upper)
+        super().__init__(len(box.lower), *map(np.ascontiguousarray, (box.lower, box.upper)))
         self.bounded = True
         self.matrix, self.limits = matrix, limits
         self.weights: Vector | None = None  # the diagonal metric of all projections
@@ -56,7 +57,6 @@ class Polyhedron(Box):
         for known in self._faces:
             if known.x is x:
                 return known
-        on_lower, on_upper = x <= self.lower, x >= self.upper
         values, terms = self.matrix @ x, self._rows.terms(x)
         below, above = self.limits.lower - values, self.limits.upper - values
         at_lower = (below >= -TOUCHING * terms) | self._is_equality
@@ -66,21 +66,21 @@ class Polyhedron(Box):
             downhill = -gradient if self.weights is None else -gradient / self.weights
             found = self._rows.project(
                 downhill,
-                _cone(on_lower, on_upper),
-                _cone(at_lower, at_upper),
+                Limits(*direction_limits(x, self.lower, self.upper)),
+                Limits(np.where(at_lower, 0.0, -np.inf), np.where(at_upper, 0.0, np.inf)),
                 DRIFT * self._rows.terms(downhill),
                 self.weights,
                 self._faces[-1].multipliers if self._faces else None,
             )
             if found is not None:
                 multipliers = found.multipliers
-                gradient = gradient + multipliers @ self.matrix
+                gradient = gradient + multipliers.dot(self.matrix)
         active = (multipliers != 0) | self._is_equality
         room = Limits(
             np.where(at_lower | active, 0.0, below), np.where(at_upper | active, 0.0, above)
         )
         free = self.free(x, gradient)
-        self.boundary.observe(on_lower | on_upper, free)
+        self.boundary.observe((x <= self.lower) | (x >= self.upper), free)
         self._faces.append(Face(x, free, active, multipliers, gradient, room, terms))
         return self._faces[-1]
 
@@ -97,8 +97,7 @@ class Polyhedron(Box):
         It is the given array if that is feasible. Steps are projected, and not points, since
         the rounding of x would swamp the slope of a short step.
         """
-        x, free = face.x, face.free
-        bounds = Limits(np.where(free, self.lower - x, 0.0), np.where(free, self.upper - x, 0.0))
+        bounds = Limits(*step_limits(face.x, face.lagrangian_gradient, self.lower, self.upper))
         allowed = self.boundary.shorten(bounds)
         found = self._rows.project(step, allowed, face.room, UNSEEN * face.terms, self.weights)
         if found is None:
@@ -107,9 +106,7 @@ class Polyhedron(Box):
             self.boundary.note_trial(found.point, allowed)
         if not np.array_equal(found.point, step):
             step = found.point
-        end = self.project(x + step)
-        np.copyto(end, self.lower, where=free & (step <= bounds.lower))
-        np.copyto(end, self.upper, where=free & (step >= bounds.upper))
+        end = end_of_step(face.x, step, self.lower, self.upper)
         return step, self._without_drift(end, face.active | (found.multipliers != 0))
 
     def _without_drift(self, x: Vector, active: Mask) -> Vector:
@@ -128,7 +125,3 @@ class Polyhedron(Box):
         stay, room = np.zeros_like(x), Limits(below, above)
         found = self._rows.project(stay, bounds, room, tolerance / 4, self.weights)
         return x if found is None else self.project(x + found.point)
-
-
-def _cone(at_lower: Mask, at_upper: Mask) -> Limits:
-    return Limits(np.where(at_lower, 0.0, -np.inf), np.where(at_upper, 0.0, np.inf))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regqn_backend.kernels.projection import clipped, clipped_change
 from regqn_backend.linear.routines import lapack
 from regqn_backend.linear.vectors import dot
 from regqn_backend.problem import Mask, Matrix, Vector
@@ -56,13 +57,13 @@ class Rows:
         A constraint may be off by `tolerance`, and by the rounding of its terms.
         """
         matrix, (low, high) = self.matrix, limits
-        multipliers, shifted = np.zeros(len(matrix)), target.copy()
+        multipliers, shifted = np.zeros(len(matrix)), target
         if guess is not None:
             multipliers = np.where(np.isfinite(np.where(guess > 0, high, low)), guess, 0.0)
-            shifted -= _over(multipliers @ matrix, weights)
+            shifted = target - _over(multipliers.dot(matrix), weights)
         is_inequality = low < high
         for _ in range(MAX_STEPS + MAX_STEPS_PER_ROW * len(matrix)):
-            point = _clip(shifted, bounds)
+            point = clipped(shifted, *bounds)
             values = matrix @ point
             nearest = np.minimum(np.maximum(values, low), high)
             residuals = values - np.where(
@@ -78,11 +79,11 @@ class Rows:
             # An inequality's multiplier stops at 0.
             crossing = is_inequality & (multipliers * step < 0)
             lengths = np.where(crossing, -multipliers / np.where(crossing, step, 1.0), math.inf)
-            line = _DualLine(shifted, point, step @ matrix, weights, bounds, dot(step, residuals))
+            line = _DualLine(shifted, step.dot(matrix), weights, bounds, dot(step, residuals))
             if (length := line.maximum(lengths.min())) is None:
                 return None
             multipliers = np.where(lengths <= length, 0.0, multipliers + length * step)
-            shifted -= length * line.move
+            shifted = shifted - length * line.move
         return None
 
     def _newton_step(
@@ -113,21 +114,19 @@ class _DualLine:
     def __init__(
         self,
         shifted: Vector,
-        point: Vector,
         normal: Vector,
         weights: Vector | None,
         bounds: Limits,
         first_slope: float,
     ) -> None:
         self.move = _over(normal, weights)
-        self._shifted, self._point, self._normal = shifted, point, normal
+        self._shifted, self._normal = shifted, normal
         self._bounds, self._first_slope = bounds, first_slope
 
     def _slope(self, length: float) -> float:
         """As a share of the first."""
-        change = _clip(self._shifted - length * self.move, self._bounds)
-        change -= self._point
-        return 1 + dot(self._normal, change) / self._first_slope
+        change = clipped_change(self._shifted, self.move, length, *self._bounds, self._normal)
+        return 1 + change / self._first_slope
 
     def maximum(self, longest: float) -> float | None:
         """None if the dual function rises for ever, which shows that no point is feasible."""
@@ -151,11 +150,6 @@ class _DualLine:
         if before - after > FLAT * abs(before):
             return min(left + (right - left) * before / (before - after), last)
         return last if last < math.inf else None
-
-
-def _clip(vector: Vector, bounds: Limits) -> Vector:
-    clipped = np.maximum(vector, bounds.lower)
-    return np.minimum(clipped, bounds.upper, out=clipped)
 
 
 def _over(array: Vector | Mask, weights: Vector | None) -> Vector:

@@ -5,6 +5,7 @@ import numpy as np
 from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.point import Point
 from regqn_backend.evaluation.polyhedron import Face, Polyhedron
+from regqn_backend.kernels.bounds import range_violations
 from regqn_backend.linear.routines import blas
 from regqn_backend.linear.vectors import dot, norm
 from regqn_backend.loop import Proposal, Step
@@ -23,10 +24,12 @@ def project_proposal(proposal: Proposal, origin: Point, box: Box) -> Proposal | 
     if isinstance(box, Polyhedron):
         return project_on_face(proposal, box.face(origin.x, origin.gradient), box)
     x = proposal.x
-    outside = np.flatnonzero((x < box.lower) | (x > box.upper))
+    if box.is_short and not range_violations(x, box.lower, box.upper)[1]:
+        return proposal
+    outside = ((x < box.lower) | (x > box.upper)).nonzero()[0]
     if not outside.size:
         return proposal
-    x[outside] = ends = np.clip(x[outside], box.lower[outside], box.upper[outside])
+    x[outside] = ends = np.minimum(np.maximum(x[outside], box.lower[outside]), box.upper[outside])
     step = proposal.step.copy()
     step[outside] = ends - origin.x[outside]
     slope = dot(origin.gradient, step)
