@@ -91,7 +91,7 @@ def solve(
     if feasible is None:
         feasible = outcome.solution.violation <= options.constr_viol_tol
     solution, saved = unscaled(outcome.solution, factor), outcome.warm_start
-    if bounds:
+    if bounds and (options.warm_start or not problem.is_symbolic):  # or else nobody reads it
         saved = with_multipliers(saved, solution)
     result = Result(
         status=outcome.status,

@@ -1,6 +1,6 @@
 """The search of `auto` on many variables and few constraints: limited memory goes first."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import cached_property
 from itertools import count
 
@@ -15,10 +15,11 @@ from regqn_backend.constrained.iterate import ConstrainedIterate
 from regqn_backend.constrained.search import MAX_NEAR_MISSES, ConstrainedSearch
 from regqn_backend.constrained.standard_form.form import StandardForm
 from regqn_backend.constrained.standard_form.model import Evaluation, LagrangianOracle, Model
-from regqn_backend.curvature.policy import FEW_COLOURS, MeasuringPolicy
+from regqn_backend.curvature.policy import CALLS, FEW_COLOURS, MeasuringPolicy
 from regqn_backend.curvature.probes import BandGuess, Prober
 from regqn_backend.problem import SecondOrder
 from regqn_backend.run.saddles import unexplored
+from regqn_backend.run.stopping import LAST_RESORT
 from regqn_backend.warm_start import WarmStart
 
 MANY_VARIABLES = 200  # with fewer, the interior-point method's steps cost no more than these
@@ -28,6 +29,7 @@ EXACT_SYMMETRY = 1e-4  # of the usual nearness, which two of many variables woul
 NEAR_MISSES = 10  # times as many as Newton's method may take to gain the last digits
 # An iteration's operations for each variable: on pairs and bounds, and for each constraint
 OWN_WORK, WORK_PER_CONSTRAINT = 40, 15
+OWN_CALLS = 6 * CALLS  # its Python, with two projections
 
 
 class FewConstraintsSearch(ConstrainedSearch):
@@ -44,6 +46,16 @@ class FewConstraintsSearch(ConstrainedSearch):
             Attempt("augmented Lagrangian", self._suits_penalty, START, self._with_penalty),
             *ATTEMPTS,
         ]
+
+    def descend(
+        self, point: ConstrainedIterate
+    ) -> Generator[ConstrainedIterate, None, ConstrainedIterate]:
+        """Limited memory may settle in what it takes for noise, where the test asks for more."""
+        point = yield from super().descend(point)
+        if self._method and not self.test.holds(point, LAST_RESORT):
+            self.attempts = ATTEMPTS
+            point = yield from super().descend(point)
+        return point
 
     def _suits_faces(self, form: StandardForm, history: History) -> bool:
         return not self._is_resumed and self._face.is_possible and self._is_worth_trying
@@ -94,7 +106,9 @@ class FewConstraintsSearch(ConstrainedSearch):
     def _policy(self) -> MeasuringPolicy:
         model = self._model
         work = OWN_WORK + WORK_PER_CONSTRAINT * model.layout.count
-        return MeasuringPolicy(model.second_order or SecondOrder(), self.start.x.size, work)
+        return MeasuringPolicy(
+            model.second_order or SecondOrder(), self.start.x.size, work, OWN_CALLS
+        )
 
     @cached_property
     def _column_entries(self) -> int:

@@ -43,14 +43,18 @@ LEAST_PROBE_COST = 4.0  # a measurement also discards the pairs
 class MeasuringPolicy:
     """Its costs are in iterations, of which the solver's own work is a part.
 
-    `work_per_variable` is what an iteration on pairs takes beside the model's pass.
+    `work_per_variable` and `calls` are what an iteration on pairs takes beside the model's pass.
     """
 
     def __init__(
-        self, model: SecondOrder, size: int, work_per_variable: float = PER_VARIABLE
+        self,
+        model: SecondOrder,
+        size: int,
+        work_per_variable: float = PER_VARIABLE,
+        calls: float = CALLS,
     ) -> None:
         self._model, self._size = model, size
-        self._own_work = CALLS + work_per_variable * size
+        self._own_work = calls + work_per_variable * size
 
     @cached_property
     def _one_pass(self) -> float:
@@ -103,7 +107,8 @@ class MeasuringPolicy:
         return SEARCH_PASSES + column, own + PER_STORED_ENTRY * self._factor_entries(work)
 
     def _factor_work(self, column: int) -> float:
-        return max(MESH_WORK * self._size**1.5, self._size * column * column / 4)
+        band = self._size * column * column / 4
+        return band if 0 < column < FEW_PROBES else max(MESH_WORK * self._size**1.5, band)
 
     def _least_iterations(self, passes: int, own: float) -> float:
         """Whatever a pass costs. Counting its operations is dear too, so this is tried first."""
