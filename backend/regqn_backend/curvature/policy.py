@@ -8,6 +8,7 @@ import math
 from functools import cached_property
 
 from regqn_backend.curvature.band_pattern import BandPattern
+from regqn_backend.linear.symmetric import DENSE_ADVANTAGE
 from regqn_backend.problem import SecondOrder
 
 # Costs are in operations of a model's pass. These were fitted to timings of each part.
@@ -107,7 +108,7 @@ class MeasuringPolicy:
         return SEARCH_PASSES + column, own + PER_STORED_ENTRY * self._factor_entries(work)
 
     def _factor_work(self, column: int) -> float:
-        band = self._size * column * column / 4
+        band = min(self._size * column * column / 4, self._size**3 / 3 / DENSE_ADVANTAGE)
         return band if 0 < column < FEW_PROBES else max(MESH_WORK * self._size**1.5, band)
 
     def _least_iterations(self, passes: int, own: float) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from regqn_backend.constrained.standard_form.model import Evaluation, LagrangianOracle, Model
 from regqn_backend.constrained.standard_form.sizes import Scales
+from regqn_backend.controls.decrease import ROUNDING_LEVEL
 from regqn_backend.curvature.damped import DampedBfgs
 from regqn_backend.curvature.hessian import Hessian
 from regqn_backend.curvature.known import KnownHessian
@@ -112,7 +113,8 @@ class Hessians:
         elif is_quadratic:  # the trapezoidal rule is exact for a quadratic
             slopes = dot(first.gradient, step), dot(last.gradient, step)
             mismatch = last.value - first.value - (slopes[0] + slopes[1]) / 2
-            is_quadratic = abs(mismatch) <= SECANT * abs(slopes[1] - slopes[0])
+            rounding = ROUNDING_LEVEL * abs(last.value)
+            is_quadratic = abs(mismatch) <= SECANT * abs(slopes[1] - slopes[0]) + rounding
             if is_quadratic and not self._is_quadratic and self._meter is None:
                 self._meter = self._affordable_meter(is_constant=True)
         self._is_quadratic = self._may_be_quadratic = is_quadratic
