@@ -98,7 +98,7 @@ class MultiplierMethod:
                 ):
                     break
         evidence = certify_by_least_squares(form, reached, scales.constraints)
-        return Ending(Reason.INFEASIBLE if evidence else Reason.STALLED, evidence)
+        return Ending(Reason.INFEASIBLE if evidence else Reason.STALLED, evidence=evidence)
 
     def tightened(self, form: StandardForm, start: ConstrainedIterate) -> Steps:
         """After a runaway, which shows ρ to be too weak."""

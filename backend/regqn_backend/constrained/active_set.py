@@ -20,6 +20,7 @@ SLACK = 1e-13  # scaled; without it, rounding makes a degenerate bound flip for 
 ROUNDED_MULTIPLIER = 1e-12  # likewise
 WEAK = 1e-7  # a bound whose scaled multiplier is below this does not hold anything
 CONTRACTION = 0.7  # of the error: a step that leaves more shows that this is not Newton's region
+FARTHEST = 1e4  # in sizes: only the regularization has ended a longer step
 # Scaled δ_w and δ_c. A wrong guess can make the matrix singular, and the signs of the regularized
 # solution then show what to change.
 REGULARIZATION = 1e-10
@@ -48,25 +49,27 @@ def active_set_steps(
     start: ConstrainedIterate,
     allowance: float = CONTRACTION,
     patience: int = 0,
-    step: NewtonStep | None = None,
 ) -> Steps:
     """Ends when a step fails to cut the KKT error. The first may leave `allowance` times it.
 
-    Give the first `step` if it is known. `patience` is as in `_solve_quadratic`.
+    It ends at the best point. `patience` is as in `_solve_quadratic`.
     """
-    current, error = start, start.kkt_error(form.scales)
-    while error and (step := step or _solve_quadratic(form, current, patience)):
+    current, error = start, (first_error := start.kkt_error(form.scales))
+    while error and (step := _solve_quadratic(form, current, patience)):
         if not (evaluation := form.evaluate(step.z)).is_usable():
             break
         last_step = LastStep(norm(evaluation.x - current.evaluation.x), 0.0)
+        if last_step.length > FARTHEST * norm(form.scales.sizes(current.evaluation.x)):
+            break
         multipliers = step.multipliers * form.multiplier_units
         trial = form.conditions.iterate(evaluation, multipliers, last_step)
         if not (reached := trial.kkt_error(form.scales)) < allowance * error:
             break
-        trial.sides, trial.is_on_bounds, trial.is_convex = step.sides.view, True, step.is_strict
+        trial.sides, trial.is_on_bounds = step.sides.view, True
+        trial.convex_at = current.evaluation.x if step.is_strict else None
         yield trial
-        current, error, allowance, step = trial, reached, CONTRACTION, None
-    return Ending(Reason.DROPPED)
+        current, error, allowance = trial, reached, CONTRACTION
+    return Ending(Reason.DROPPED, current if error < first_error else start)
 
 
 def _solve_quadratic(

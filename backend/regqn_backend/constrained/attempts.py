@@ -10,8 +10,13 @@ from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
-from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.ending import Steps
+from regqn_backend.constrained.good_start import (
+    CLOSEST,
+    closeness_of,
+    from_a_good_start,
+    is_promising,
+)
 from regqn_backend.constrained.history import History
 from regqn_backend.constrained.interior_point.method import interior_point, penalty_method
 from regqn_backend.constrained.interior_point.restoration import seek_feasibility
@@ -22,11 +27,6 @@ from regqn_backend.constrained.standard_form.sizes import beside
 from regqn_backend.linear.vectors import largest
 
 NEWTON_STEPS = 50
-WARM_ALLOWANCE = 10.0  # the first step from a warm start may raise the error by this factor
-WARM_PATIENCE = 32  # setbacks in guessing its active set; a barrier run costs dozens of guesses
-# A start with multipliers gets a barrier in proportion to its error. A larger one would push it
-# away, and a smaller one would leave it stuck at the bounds of its old active set.
-WARM_SHARE, CLOSEST = 10.0, 1e-3
 TIGHT_CEILING = 10.0  # θ_max, as a multiple of the first violation
 
 
@@ -45,9 +45,9 @@ def _is_square(form: StandardForm, history: History) -> bool:
     return form.layout.is_square and not history.is_beside_saddle
 
 
-def _is_warm(form: StandardForm, history: History) -> bool:
+def _is_good(form: StandardForm, history: History) -> bool:
     is_plain = not (form.layout.is_square or history.is_beside_saddle or history.start.barrier)
-    return is_plain and largest(history.start.estimates) > 0
+    return is_plain and is_promising(form, history.start)
 
 
 def may_be_feasible(form: StandardForm, history: History) -> bool:
@@ -71,19 +71,15 @@ def feasible_point(history: History) -> ConstrainedIterate:
     return history.feasible or history.first
 
 
-def _with_the_users_options(form: StandardForm, start: ConstrainedIterate) -> Steps:
-    closeness, multipliers = 1.0, None
-    if start.barrier:  # on the central path the error is at most the barrier parameter's root
-        error = min(start.kkt_error(form.scales), 1.0)
-        barrier = max(start.barrier * form.objective_scale, error * error)
-        closeness, multipliers = min(barrier / form.model.options.mu_init, 1.0), start.estimates
-    elif largest(start.estimates):
-        closeness = min(closeness, max(WARM_SHARE * start.kkt_error(form.scales), CLOSEST))
-        multipliers = start.estimates if closeness < 1 else None
-    if start.last_step:  # a full barrier would centre the run on the saddle that it has just left
-        closeness = CLOSEST
+def _best_start(history: History) -> ConstrainedIterate:
+    ending = history.endings[-1] if history.endings else None
+    return ending.point if ending and ending.point else history.start
+
+
+def _interior_point(form: StandardForm, start: ConstrainedIterate) -> Steps:
+    closeness = closeness_of(form, start)
     is_adaptive = form.model.options.mu_strategy == "adaptive"
-    return interior_point(form, start, is_adaptive, closeness, multipliers)
+    return interior_point(form, start, is_adaptive, closeness, is_warm=closeness < 1)
 
 
 def from_beside(
@@ -94,7 +90,12 @@ def from_beside(
     def moved(form: StandardForm, start: ConstrainedIterate) -> Steps:
         model = form.model
         near = model.evaluate(beside(start.x, model.box, way, form.scales.sizes(start.x)))
-        return run(form, form.conditions.iterate(near) if near.is_usable() else start)
+        return run(
+            form,
+            form.conditions.iterate(near)
+            if form.scales.is_beside(near, start.evaluation)
+            else start,
+        )
 
     return moved
 
@@ -112,12 +113,19 @@ ATTEMPTS = (
     ),
     Attempt(
         "active set of the start",
-        _is_warm,
+        _is_good,
         START,
-        partial(active_set_steps, allowance=WARM_ALLOWANCE, patience=WARM_PATIENCE),
+        from_a_good_start,
         NEWTON_STEPS,
     ),
-    Attempt("interior point", may_be_feasible, START, _with_the_users_options),
+    # A full barrier would centre the run on the saddle that it has just left.
+    Attempt(
+        "interior point, beside a saddle",
+        lambda _, history: history.is_beside_saddle,
+        START,
+        partial(interior_point, closeness=CLOSEST, is_warm=True),
+    ),
+    Attempt("interior point", may_be_feasible, _best_start, _interior_point),
     Attempt(
         "feasibility, beside the start",
         lacks_feasible_point,
@@ -138,6 +146,6 @@ ATTEMPTS = (
         "from a feasible point",
         has_feasible_point,
         feasible_point,
-        partial(interior_point, closeness=CLOSEST, ceiling=CLOSEST),
+        partial(interior_point, closeness=CLOSEST, ceiling=TIGHT_CEILING),
     ),
 )

@@ -30,6 +30,7 @@ class Infeasibility(NamedTuple):
 
 class Ending(NamedTuple):
     reason: Reason
+    point: ConstrainedIterate | None = None  # from which another attempt does best to go on
     evidence: Infeasibility | None = None
     far: Evaluation | None = None  # where a runaway has led
 

@@ -6,7 +6,9 @@ from regqn_backend.constrained.standard_form.model import Evaluation
 from regqn_backend.constrained.standard_form.sizes import Scales
 from regqn_backend.linear.vectors import largest
 
-NEAR = 1e6  # times the start's size; further out, rounding can make a constraint seem to hold
+# Times the start's size or its distance from the constraints. Further out, rounding can make a
+# constraint seem to hold.
+NEAR = 1e6
 SLIGHT = 1e-9  # a scaled violation that is not worth giving up a better objective for
 CLOSE = 1e-6  # of the objective's scale: a difference that the optimality conditions outrank
 BATCH = 2**14  # numbers. Most runs succeed and need no ranking, so small ones put it off.
@@ -23,7 +25,9 @@ class History:
         self.evidence: Infeasibility | None = None  # that with the least violation
         self.runaway: Evaluation | None = None  # where the objective has led, until that is judged
         self._tolerance = tolerance
-        self._reach = NEAR * max(1.0, largest(start.evaluation.x))
+        self._reach = NEAR * max(
+            1.0, largest(start.evaluation.x), scales.violation(start.evaluation)
+        )
         self._batch = min(BATCH // max(start.gradient.size, start.gaps.size), MOST_UNRANKED)
         self.begin(start)
 

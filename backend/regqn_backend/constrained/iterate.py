@@ -36,7 +36,7 @@ class ConstrainedIterate(Iterate):
     scaled_error: float = math.inf  # E_0 of the interior-point method, if that has led here
     barrier: float | None = None  # that of an earlier run, which this start resumes
     is_on_bounds: bool = False  # what that guess holds active lies on its bound
-    is_convex: bool = False  # the step that led here has shown a Hessian that allows no saddle
+    convex_at: Vector | None = None  # where the step to here has seen a Hessian that is no saddle's
 
     def kkt_error(self, scales: Scales) -> float:
         """All three conditions in one number without units."""

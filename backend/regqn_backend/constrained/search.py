@@ -37,7 +37,9 @@ from regqn_backend.warm_start import WarmStart
 CONVERGED, FURTHER_STEPS = 1e-8, 5  # Ipopt's tol, and the steps from there to the active set
 MAX_NEAR_MISSES = 6  # iterates within the absolute tolerances, after which a run has settled
 ROUNDED = 1e-10  # a scaled violation above this is not rounding, and needs no closer look
-REACHED = 1e-7  # a KKT error that no other attempt would lower, nor wrong derivatives reach
+REACHED = 1e-7  # a KKT error that no kink or edge of the domain would let a run reach
+NOISY = 1e-5  # and one that may be the noise of single precision
+FAR_KINK = 1e-2  # in sizes: steps that zigzag across a kink come this near it
 
 
 class ConstrainedSearch:
@@ -81,7 +83,10 @@ class ConstrainedSearch:
                 return self._interior_solution
             self._stop_if_infeasible(is_final=True)
             best = history.latest if history.latest.passes else history.best(stalled=True)
-            history.restart(point := with_errors(self.form, best, self.test))
+            is_measured = best.error is not None and not self._model.is_differenced
+            history.restart(
+                point := best if is_measured else with_errors(self.form, best, self.test)
+            )
             yield point
             is_refinable = self._model.is_differenced and improves_on(earlier, point)
             if not is_refinable or self.test.holds(earlier := point, WITHIN_NOISE):
@@ -167,10 +172,13 @@ class ConstrainedSearch:
                 raise StopSolve(Status.UNBOUNDED, self._runaways.describe(end))
         self._stop_if_infeasible(is_final=False)
         best = history.best()
-        if self.test.holds(best, LAST_RESORT):
-            return True
         if reason is Reason.DROPPED:
-            return False
+            return self.test.holds(best, WITHIN_NOISE)
+        if not model.is_differenced and best.kkt_error(history.scales) <= NOISY:
+            best = with_errors(self.form, best, self.test)
+        if self.test.holds(best, LAST_RESORT):
+            history.restart(best)
+            return True
         if not model.is_differenced:
             check_derivatives_nearby(model, best.evaluation)
         if self._is_feasible(best):
@@ -218,7 +226,7 @@ class ConstrainedSearch:
     def diagnose(self, point: ConstrainedIterate) -> None:
         if not point.is_interior and point.kkt_error(self.history.scales) > REACHED:
             check_edge(self._model, point)
-            check_kink(self._model, point)
+            check_kink(self._model, point, FAR_KINK)
         self.confirm(point)
 
     def best(self, status: Status) -> ConstrainedIterate:

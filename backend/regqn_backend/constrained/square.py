@@ -141,7 +141,7 @@ def newton_steps(form: StandardForm, point: ConstrainedIterate, damping: Damping
             LastStep(norm(evaluation.x - origin.x), 0.0, length),
         )
         point = form.conditions.iterate(evaluation, current.multipliers(), last_step)
-        point.is_on_bounds, point.is_convex = True, current.has_full_rank
+        point.is_on_bounds, point.convex_at = True, point.x if current.has_full_rank else None
         yield point
         short_steps += length <= SHORT
         negligible_steps += is_negligible

@@ -9,7 +9,7 @@ from regqn_backend.evaluation.box import Box
 from regqn_backend.evaluation.directional_differences import Line
 from regqn_backend.evaluation.point import Oracle, Point
 from regqn_backend.linear.vectors import dot
-from regqn_backend.problem import Vector
+from regqn_backend.problem import Matrix, Vector
 
 SAMPLES = 16
 SPACINGS = (2.0**-20, 2.0**-28, 2.0**-36, 2.0**-44)
@@ -70,6 +70,12 @@ def measure_noise(oracle: Oracle, point: Point, sizes: Vector, box: Box) -> tupl
         if not probe.is_usable():
             return 0.0, np.zeros_like(move)
         sample[0], sample[1:] = probe.value, probe.gradient
+    levels = noise_levels(samples)
+    return levels.item(0), levels[1:]
+
+
+def noise_levels(samples: Matrix) -> Vector:
+    """The standard deviation in each column, of values at even steps along a short line."""
     second = np.diff(samples, 2, axis=0)
     strays = np.sort(np.abs(second - np.median(second, axis=0)), axis=0)[:-2]
     # The differences have √6 times the noise's deviation, and the trimmed mean is half of that.
@@ -77,7 +83,7 @@ def measure_noise(oracle: Oracle, point: Point, sizes: Vector, box: Box) -> tupl
     # A sharp bend makes them drift, where noise makes them go up and down.
     turns = np.count_nonzero(np.diff(np.sign(np.diff(second, axis=0)), axis=0), axis=0)
     levels[turns < 2] = 0
-    return levels.item(0), levels[1:]
+    return levels
 
 
 class SmoothedOracle:

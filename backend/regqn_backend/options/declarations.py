@@ -197,12 +197,13 @@ class Options:
     warm_start_init_point: bool = _option(
         True, "", "Start from the constraints' multipliers, if any are given."
     )
-    mu_init: float = _option(0.1, "(0, inf)", "The first barrier parameter.")
+    mu_init: float = _option(
+        0.1, "(0, inf)", "The first barrier parameter. Left unset, the adaptive update chooses it."
+    )
     mu_strategy: str = _option(
         "adaptive",
         "monotone, adaptive",
-        "The update of the barrier parameter. The adaptive one starts as the monotone one, and"
-        " falls back on it.",
+        "The update of the barrier parameter. The adaptive one falls back on the monotone one.",
     )
     bound_push: float = _option(
         0.01,

@@ -180,33 +180,43 @@ class OptimalityTest:
         tolerances = self.tolerances
         violation: Vector | float = self._options.constr_viol_tol
         gap: Vector | float = tolerances.nearness
-        if not tolerances.violation_is_firm and (point.violation or rows.gaps.any()):
+        terms = None
+        floor: Vector | float = 0.0
+        if point.violation or largest(rows.gaps):
             terms = _finite(rows.terms(self.sizes.at(point.x)))
+        if terms is not None and not tolerances.violation_is_firm:
             rounding = DATA_ROUNDING if standard is LAST_RESORT else standard.rounding
             floor, small = rounding * terms, standard.relative * terms
             if standard.noise:  # the terms of a degenerate constraint vanish with its violation
                 peak_terms = _finite(rows.terms(self.sizes.extents()))
                 small = np.maximum(small, standard.vanished * peak_terms)
             if rows.noise is not None:
-                floor = np.maximum(floor, standard.noise * rows.noise)
+                floor = np.maximum(
+                    floor, np.minimum(standard.noise * rows.noise, NOISY_TERMS * terms)
+                )
             violation = np.maximum(np.minimum(violation, small), floor)
             if not tolerances.tol_is_firm:
                 gap = np.minimum(gap, small)
             gap = np.maximum(gap, floor)
         yield from _worst("constr_viol_tol", "violation", rows.violations, violation)
         if (scaled := tolerances.scaled_violations()) is not None:
-            if standard.rounding:  # where Ipopt would end at its "acceptable" level
-                terms = _finite(rows.terms(self.sizes.at(point.x)))
+            if standard.rounding and terms is not None:  # where Ipopt would end as "acceptable"
                 scaled = np.maximum(scaled, standard.rounding * terms)
             yield from _worst("tol", "violation", rows.violations, scaled)
         gaps = (
             rows.gaps * (np.abs(rows.multipliers) * rows.gaps > product) if product else rows.gaps
         )
         yield from _worst("tol", "gap", gaps, gap)
-        if not tolerances.tol_is_firm and gaps.any():
-            # Ill-conditioning gives large multipliers, by which small gaps cost the objective.
-            hidden = WITHIN_NOISE.rounding * _finite(rows.terms(self.sizes.at(point.x)))
-            loss = np.array([dot(np.abs(rows.multipliers), np.maximum(gaps - hidden, 0.0))])
+        if not tolerances.tol_is_firm and terms is not None:
+            # Ill-conditioning gives large multipliers, by which small distances from the bounds,
+            # on either side, are worth much of the objective.
+            distances = np.maximum(
+                gaps
+                + rows.violations * (not tolerances.violation_is_firm)
+                - np.maximum(floor, WITHIN_NOISE.rounding * terms),
+                0.0,
+            )
+            loss = np.array([dot(np.abs(rows.multipliers), distances)])
             allowed = standard.relative * self._objective_size(point)
             yield from _worst("tol", "complementarity", loss, allowed)
 

@@ -8,6 +8,8 @@ import casadi
 import numpy as np
 import pytest
 
+from regqn_backend.constrained.active_set import MAX_GUESSES
+from regqn_backend.constrained.good_start import PATIENCE
 from regqn_backend.linear.symmetric import DenseFactors, SparseFactors
 from support.constrained import INF, Nlp, both_curvatures, hs71, oscillator, run
 from support.nlpsol import entries, quiet_solver
@@ -47,7 +49,8 @@ def test_about_one_factorization_an_iteration_however_many_limits(calls, pose, b
     nlp.assert_optimal(result)
     assert np.count_nonzero(result.solution.bound_multipliers) > 10
     assert result.iterations < 50
-    assert 0 < calls["refactor"] <= 1.5 * result.iterations + 5
+    guesses = MAX_GUESSES + PATIENCE  # at the active set of a feasible start
+    assert 0 < calls["refactor"] <= result.iterations + guesses + 5
 
 
 def braking(position, speed, steps=20):

@@ -17,8 +17,10 @@ from regqn_backend.evaluation.derivative_check import (
     check_gradient,
     check_jacobian,
 )
-from regqn_backend.evaluation.noise import measure_noise
-from regqn_backend.linear.vectors import all_finite, dot, largest, norm
+from regqn_backend.evaluation.noise import GRADIENT_SAMPLES, measure_noise, noise_levels
+from regqn_backend.evaluation.point import Point
+from regqn_backend.linear.sparse import Sparse
+from regqn_backend.linear.vectors import TINY, all_finite, dot, largest, norm
 from regqn_backend.problem import Vector
 from regqn_backend.run.diagnosis import diagnose_kink
 from regqn_backend.run.noise_watch import ERROR_BAND
@@ -30,6 +32,7 @@ PROBE = 1e-2  # of a nudge: short enough for the trapezoidal rule, yet above rou
 SHORT_PROBE = 1e-4  # the same, where the rule must hold to several digits
 MISMATCH = 0.05  # of the changes on the way; a smaller error hardly moves the answer
 SYSTEMATIC = 0.02  # of that, for an error that all entries share
+BISECTIONS, LEAST_JUMP = 16, 0.1  # the latter of a constraint's largest slope
 EDGE = 1e-4  # a probe that fails this near, relative to x, marks the edge of the domain
 
 
@@ -99,11 +102,8 @@ def confirm_derivatives(model: Model, evaluation: Evaluation, multipliers: Vecto
 
 def check_edge(model: Model, point: ConstrainedIterate) -> None:
     """Stops the solve if the model is not finite just downhill of this point."""
-    downhill = -model.box.free_gradient(point.x, point.gradient)
-    if not largest(downhill):
-        return
-    move = EDGE * downhill / largest(downhill / np.maximum(1.0, np.abs(point.x)))
-    if not (failure := model.evaluate(model.box.project(point.x + move))).is_finite:
+    x = _downhill(model, point, EDGE)
+    if x is not None and not (failure := model.evaluate(x)).is_finite:
         if failure.objective.value == -math.inf:
             raise StopSolve(Status.UNBOUNDED, "The objective is infinite beside the last point.")
         raise StopSolve(
@@ -113,11 +113,44 @@ def check_edge(model: Model, point: ConstrainedIterate) -> None:
         )
 
 
-def check_kink(model: Model, point: ConstrainedIterate) -> None:
-    """Stops the solve if the Lagrangian's gradient jumps just downhill of this point."""
+def check_kink(model: Model, point: ConstrainedIterate, reach: float = EDGE) -> None:
+    """Stops the solve if a derivative jumps downhill of this point, within this relative reach."""
     if not model.is_differenced:
+        if model.multiplies_by_matrix and (x := _downhill(model, point, reach)) is not None:
+            _check_constraint_kink(model, point, model.evaluate(x))
         oracle = LagrangianOracle(model, point.multipliers)
         diagnose_kink(oracle, oracle.at(point.evaluation), model.box, model.names)
+
+
+def _check_constraint_kink(model: Model, point: ConstrainedIterate, far: Evaluation) -> None:
+    """Bisection halves a smooth change of the Jacobian, and keeps a jump."""
+
+    def jumps(first: Evaluation, second: Evaluation) -> Vector:
+        change = second.jacobian.values - first.jacobian.on(second.jacobian.pattern)
+        return Sparse(second.jacobian.pattern, change).row_maxima(sizes) / slopes
+
+    near, sizes = point.evaluation, np.maximum(1.0, np.abs(point.x))
+    slopes = np.where(point.estimates != 0, near.jacobian.row_maxima(sizes) + TINY, np.inf)
+    for _ in range(BISECTIONS):
+        if not (far.is_usable() and largest(jumps(near, far)) > LEAST_JUMP):
+            return
+        if not (middle := model.evaluate((near.x + far.x) / 2)).is_usable():
+            return
+        is_before = largest(jumps(near, middle)) > largest(jumps(middle, far))
+        near, far = (near, middle) if is_before else (middle, far)
+    raise StopSolve(
+        Status.STALLED,
+        f"Constraint {model.name(int(jumps(near, far).argmax()))} has a kink here: its derivative"
+        " jumps. The point may be a minimum that no gradient can confirm. Smooth the constraint,"
+        " or state each of its pieces as one.",
+    )
+
+
+def _downhill(model: Model, point: ConstrainedIterate, reach: float) -> Vector | None:
+    downhill = -model.box.free_gradient(point.x, point.gradient)
+    if not (steepest := largest(downhill / np.maximum(1.0, np.abs(point.x)))):
+        return None
+    return model.box.project(point.x + reach / steepest * downhill)
 
 
 def with_errors(
@@ -126,9 +159,13 @@ def with_errors(
     """The same point with its errors measured, and with finer differences if it has any."""
     model, multipliers = form.model, point.multipliers
     if not model.is_differenced:
-        oracle, sizes = LagrangianOracle(model, multipliers), test.sizes.at(point.x)
+        oracle, sizes = _Recording(model, multipliers), test.sizes.at(point.x)
         noise, deviations = measure_noise(oracle, oracle.at(point.evaluation), sizes, model.box)
-        return replace(point, error=ERROR_BAND * deviations, noise=noise, last_step=None)
+        rows = point.constraints
+        if rows and len(oracle.values) == GRADIENT_SAMPLES:
+            rows = replace(rows, noise=ERROR_BAND * noise_levels(np.array(oracle.values)))
+        error = ERROR_BAND * deviations
+        return replace(point, error=error, noise=noise, constraints=rows, last_step=None)
     evaluation = model.calibrate(point.evaluation, multipliers, test.targets(point) / 10)
     point = form.conditions.iterate(evaluation, multipliers)
     if not math.isfinite(point.optimality):
@@ -137,6 +174,18 @@ def with_errors(
     point.error = sum(errors, 0 * point.x)
     point.noise = sum(each.noise for each in model.calibrations)
     return point
+
+
+class _Recording(LagrangianOracle):
+    """Keeps the constraints' values, whose noise the same probes show."""
+
+    def __init__(self, model: Model, multipliers: Vector) -> None:
+        super().__init__(model, multipliers)
+        self.values: list[Vector] = []
+
+    def evaluate(self, x: Vector) -> Point:
+        self.values.append((evaluation := self._model.evaluate(x)).values)
+        return self.at(evaluation)
 
 
 def usable_start(model: Model, start: Evaluation) -> Evaluation:

@@ -22,6 +22,7 @@ WEAK = 1e-7  # a bound whose relative multiplier is below this does not hold any
 DEPENDENT = 1e-10  # δ_c, for active constraints that depend on each other
 LENGTHS = (1.0, 0.25, 0.05, 0.01, 1e-3)  # in the variables' sizes
 INWARD_LENGTHS = (0.25, 0.01)
+STRAY = 1e-3  # of the length: a larger violation would jam the next run
 CORRECTIONS = 3  # that bring a trial back to the active constraints
 ROUNDED = 1e-14  # a relative drift that no correction would lower
 GROWTH = 8.0  # of the shift, which so ends within this factor of the lowest eigenvalue
@@ -32,7 +33,7 @@ def leave_saddle(form: StandardForm, point: ConstrainedIterate) -> ConstrainedIt
     """A lower point, if this one passes the first-order test but is no minimum."""
     model, hessians = form.model, form.hessians
     if not form.size or (
-        point.is_convex and (form.layout.is_square or hessians.holds_at(point.evaluation))
+        point.convex_at is not None and hessians.is_alike(point.convex_at, point.evaluation)
     ):
         return None
     if not largest(point.objective.gradient):
@@ -87,6 +88,8 @@ class SaddleSearch:
             rounding += WEAK * dot(np.abs(point.objective.gradient), scales.sizes(point.x))
         for length in lengths:
             if (evaluation := self._on_active_constraints(origin + length * direction)) is None:
+                continue
+            if scales.violation(evaluation) > STRAY * abs(length):
                 continue
             last_step = LastStep(norm(evaluation.x - point.x), 0.0, attempt="leaving a saddle")
             trial = form.conditions.iterate(evaluation, point.multipliers, last_step)

@@ -30,7 +30,6 @@ class Iteration:
         self.newton = NewtonSystem(problem)
         self.search = LineSearch(problem, self.newton, Filter(start.point.violation, ceiling))
         self.search.use(barrier.value, TAU_MIN)
-        self._affine: Direction | None = None
         self._prepared: PrimalDual | None = None
 
     @property
@@ -48,17 +47,13 @@ class Iteration:
         problem.form.system.load(
             self.iterate.point.evaluation, self.iterate.user_multipliers, problem.hessians
         )
+        objective = problem.objective(self.iterate.point, earlier)
         must_fall = self.search.tiny_steps >= MAX_TINY_STEPS
-        barrier.review(self.iterate, must_fall, problem.form.system.is_exact)
+        barrier.review(self.iterate, objective, must_fall)
         if problem.depends_on_barrier and barrier.value != earlier:
             self.refresh()
-        self._affine = None
         self._prepared = self.iterate if self.newton.factor(self.iterate, barrier.value) else None
         return self._prepared is not None
-
-    def forget_factors(self) -> None:
-        """For when another method has used the KKT system."""
-        self._prepared = None
 
     def refresh(self) -> None:
         """For when the objective has changed."""
@@ -87,21 +82,14 @@ class Iteration:
         self.iterate = PrimalDual(self.problem, point, multipliers, duals, self.barrier.value)
         return True
 
-    def affine(self, is_rough: bool) -> Direction | None:
-        """Newton's step for μ = 0."""
-        if self._affine is None:
-            self._affine = self.newton.direction(0.0, is_rough=is_rough)
-        return self._affine
-
     def step(self) -> Step | None:
         """Steps A-5 to A-7. None if the restoration phase has to take over."""
         barrier, iterate, newton, step = self.barrier, self.iterate, self.newton, None
-        if barrier.is_free and newton.primal:  # Mehrotra's rule presumes a convex model
-            barrier.fix(iterate)
-        if affine := self.affine(is_rough=True) if barrier.is_free else None:
-            barrier.choose(iterate, affine)
+        affine = newton.direction(0.0, is_rough=True) if barrier.is_free else None
+        if affine and (centring := newton.direction(iterate.mean_product, is_rough=True)):
+            barrier.choose(iterate, affine, centring)
         self.search.use(barrier.value, barrier.fraction(iterate), barrier.is_free)
-        if affine:
+        if affine and not newton.primal:  # the corrector presumes a convex model
             step = self._corrected_step(affine)
         if step is None and (direction := newton.direction(barrier.value)):
             step = self.search.search(iterate, direction)

@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from regqn_backend.constrained.active_set import NewtonStep, active_set_steps
+from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.certificates.infeasible import certify_infeasible
 from regqn_backend.constrained.ending import Ending, Reason, Steps
+from regqn_backend.constrained.good_start import is_degenerate
 from regqn_backend.constrained.interior_point.barrier import KAPPA_EPSILON, Barrier
 from regqn_backend.constrained.interior_point.elastic import ElasticIteration, ElasticProblem
 from regqn_backend.constrained.interior_point.iteration import Iteration
@@ -22,14 +23,13 @@ from regqn_backend.constrained.standard_form.model import Evaluation
 from regqn_backend.constrained.standard_form.sizes import beside
 from regqn_backend.kernels.sparse import sum_by
 from regqn_backend.linear.vectors import largest, norm
-from regqn_backend.problem import Mask, Vector
+from regqn_backend.problem import Vector
 from regqn_backend.run.iterate import LastStep
 
 CEILING = 1e4  # θ_max, as a multiple of the first violation
 INCONSISTENT = 1e7  # a multiplier this large is a residual divided by δ_c
-AFFINE_FROM, AFFINE_ERROR = 1e-3, 1e-8  # scaled errors before and after a step onto the active set
-# The scaled error at which the active set is tried in any case, and its fall between two tries
-ACTIVE_SET_FROM, ACTIVE_SET_AGAIN = 1e-7, 1e-2
+# The scaled error at which the active set is tried, and its fall between two tries
+ACTIVE_SET_FROM, ACTIVE_SET_AGAIN = 1e-3, 1e-2
 CLEAR_RATIO = 8.0  # beyond it, the logarithm of a gap over its dual tells if the bound is active
 # The penalty parameter, as in Leyffer, López-Calva and Nocedal, SIAM Journal on Optimization 17
 # (2006): it grows if a barrier problem is solved with a violation above this power of μ.
@@ -41,27 +41,39 @@ def interior_point(
     start: ConstrainedIterate,
     is_adaptive: bool = False,
     closeness: float = 1.0,
-    multipliers: Vector | None = None,
+    is_warm: bool = False,
     ceiling: float = CEILING,
 ) -> Steps:
-    """Below 1, `closeness` scales the first barrier parameter and the push off the bounds."""
+    """Below 1, `closeness` scales the first barrier parameter and the push off the bounds.
+
+    If it `is_warm`, it begins with the start's multipliers.
+    """
     options, problem = form.model.options, BarrierProblem(form)
 
     def begin(evaluation: Evaluation) -> Iteration:
         barrier, push = closeness * options.mu_init, closeness * options.bound_push
         point = inside(problem, evaluation, push, closeness * options.bound_frac)
-        if multipliers is None:
+        if not is_warm:
             first = cold_start(problem, point, barrier)
         else:
-            first = warm_start(problem, point, multipliers / form.multiplier_units, barrier)
+            first = warm_start(problem, point, start.estimates / form.multiplier_units, barrier)
         most = ceiling * max(1.0, point.violation)
-        return Iteration(problem, first, Barrier(barrier, is_adaptive), most)
+        # A free μ falls at once at a degenerate corner. Only curved constraints make that a trap.
+        is_trapped = (
+            not is_warm
+            and is_degenerate(form, start)
+            and not np.array_equal(
+                point.evaluation.jacobian.values, start.evaluation.jacobian.values
+            )
+        )
+        update = Barrier(barrier, is_adaptive and not is_trapped, "mu_init" in options.given)
+        return Iteration(problem, first, update, most)
 
     iteration, progress = begin(start.evaluation), Progress()
     if iteration.prepare() and _is_inconsistent(iteration) and (near := _beside(form, start)):
         iteration = begin(near)
     while True:
-        yield from _steps(iteration, start, progress, may_restore=True)
+        yield from _steps(iteration, progress, may_restore=True)
         iterate = iteration.iterate
         is_done = iterate.error <= NEAR or iterate.point.largest_residual <= FEASIBLE
         if is_done or progress.has_stalled or iteration.is_stuck:
@@ -78,7 +90,7 @@ def penalty_method(form: StandardForm, start: ConstrainedIterate) -> Steps:
     problem = ElasticProblem(original, FIRST_PENALTY * max(1.0, slope))
     iteration = ElasticIteration(problem, point, np.ones(original.bounds.count), options.mu_init)
     while True:
-        for reached in _steps(iteration, start, Progress(), may_restore=False):
+        for reached in _steps(iteration, Progress(), may_restore=False):
             yield reached
             iterate, barrier = iteration.iterate, iteration.barrier.value
             if (
@@ -89,7 +101,7 @@ def penalty_method(form: StandardForm, start: ConstrainedIterate) -> Steps:
         else:
             return Ending(Reason.STALLED)
         if evidence := certify_infeasible(form, reached, iterate.user_multipliers):
-            return Ending(Reason.INFEASIBLE, evidence)
+            return Ending(Reason.INFEASIBLE, evidence=evidence)
         if problem.penalty > MOST_PENALTY:
             return Ending(Reason.STALLED)
         problem.penalty *= PENALTY_GROWTH
@@ -97,19 +109,13 @@ def penalty_method(form: StandardForm, start: ConstrainedIterate) -> Steps:
 
 
 def _steps(
-    iteration: Iteration, point: ConstrainedIterate, progress: Progress, may_restore: bool
+    iteration: Iteration, progress: Progress, may_restore: bool
 ) -> Iterator[ConstrainedIterate]:
     """Until the run stalls, or the line search fails. Near a solution it tries the active set."""
     form, has_bounds = iteration.problem.form, iteration.problem.form.layout.bounds.owners.size
-    affine_from, active_set_from = AFFINE_FROM, ACTIVE_SET_FROM
+    active_set_from = ACTIVE_SET_FROM
     while iteration.prepare():
         origin = iteration.iterate
-        if has_bounds and origin.error <= affine_from and (first := _affine_step(iteration)):
-            affine_from = active_set_from = ACTIVE_SET_AGAIN * origin.error
-            yield from active_set_steps(form, point, np.inf, step=first)
-            iteration.forget_factors()
-            if not iteration.prepare():
-                return
         if (step := iteration.step()) is None:
             return
         yield (point := _reported(iteration, origin, step))
@@ -135,13 +141,14 @@ def _reported(iteration: Iteration, origin: PrimalDual, step: Step) -> Constrain
     point.sides = partial(_sides_after, problem, origin, iterate)
     point.scaled_error = iterate.error
     point.is_on_bounds = not form.layout.bounds.owners.size
-    point.is_convex = point.is_on_bounds and newton.shows_convexity
+    if point.is_on_bounds and newton.shows_convexity:
+        point.convex_at = origin.point.evaluation.x
     return point
 
 
 def _is_inconsistent(iteration: Iteration) -> bool:
     """Whether the linearized constraints conflict, as at a start of zeros or a symmetric one."""
-    direction = iteration.affine(is_rough=False)
+    direction = iteration.newton.direction(0.0)
     return bool(
         iteration.newton.dual and direction and largest(direction.multipliers) > INCONSISTENT
     )
@@ -152,26 +159,7 @@ def _beside(form: StandardForm, start: ConstrainedIterate) -> Evaluation | None:
     move = beside(start.x, box, sizes=form.scales.sizes(start.x)) - start.x
     move[move * start.objective.gradient > 0] *= -1  # the objective chooses the basin
     near = form.model.evaluate(box.project(start.x + move))
-    return near if near.is_usable() else None
-
-
-def _affine_step(iteration: Iteration) -> NewtonStep | None:
-    """The whole affine-scaling step, if it all but closes each gap or its dual.
-
-    It is then Newton's step on the active set, and needs no factors of its own.
-    """
-    if (affine := iteration.affine(is_rough=False)) is None:
-        return None
-    problem, iterate = iteration.problem, iteration.iterate
-    gaps, bounds = iterate.point.gaps + affine.gaps, problem.bounds
-    is_active = gaps < iterate.point.gaps / 2
-    if largest(np.where(is_active, gaps, iterate.duals + affine.duals)) > AFFINE_ERROR:
-        return None
-    z, multipliers = iterate.point.z + affine.z, iterate.multipliers + affine.multipliers
-    z[bounds.owners[is_active]] = bounds.values[is_active]
-    sides, rows = _sides(problem, iterate, is_active), problem.form.layout.slack_constraints
-    multipliers[rows] *= (multipliers * sides[problem.size :])[rows] > 0
-    return NewtonStep(z, multipliers, sides, iteration.newton.shows_convexity)
+    return near if form.scales.is_beside(near, start.evaluation) else None
 
 
 def _sides_after(problem: BarrierProblem, origin: PrimalDual, iterate: PrimalDual) -> Vector:
@@ -179,10 +167,6 @@ def _sides_after(problem: BarrierProblem, origin: PrimalDual, iterate: PrimalDua
     ratios = iterate.point.gaps / iterate.duals
     is_clear = np.abs(np.log(ratios)) > CLEAR_RATIO
     is_active = ratios < np.where(is_clear, 1.0, origin.point.gaps / origin.duals)
-    return _sides(problem, iterate, is_active)
-
-
-def _sides(problem: BarrierProblem, iterate: PrimalDual, is_active: Mask) -> Vector:
     bounds, places = problem.bounds, problem.form.layout.places
     pulls = sum_by(bounds.owners, bounds.signs * is_active * iterate.duals, iterate.gradient.size)
     sides = np.zeros(problem.size + problem.count)

@@ -78,7 +78,7 @@ def _reduce_violation(
         if iterate.error <= next_try or not goes_on:
             next_try = CERTIFY_AGAIN * iterate.error
             if evidence := certify_infeasible(form, point, iterate.user_multipliers):
-                return Ending(Reason.INFEASIBLE, evidence)
+                return Ending(Reason.INFEASIBLE, evidence=evidence)
             # What holds the point now may be only the distance from where the phase began.
             problem.centre_on(iterate.point.z)
             iteration.refresh()

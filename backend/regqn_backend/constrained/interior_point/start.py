@@ -10,7 +10,8 @@ from regqn_backend.linear.vectors import largest
 from regqn_backend.problem import Vector
 
 LARGEST_ESTIMATE = 1e3  # λ_max: a larger estimate comes from nearly dependent constraints
-RETREATS = (1.0, 1e-3, 1e-6)  # shares of the push, for a model that is not finite further in
+# Shares of the push, for variables whose units are so small that it throws them far out
+RETREATS = (1.0, 1e-2, 1e-4, 1e-6)
 
 
 def cold_start(problem: BarrierProblem, point: Primal, barrier: float) -> PrimalDual:
@@ -49,7 +50,7 @@ def inside(problem: BarrierProblem, start: Evaluation, push: float, fraction: fl
         moved = pushed_inside(z, problem.lower, problem.upper, share * push, share * fraction)
         if not largest(moved[:size] - z[:size]):
             break
-        if (inner := form.evaluate(moved)).is_usable():
+        if form.scales.is_beside(inner := form.evaluate(moved), start):
             start, z = inner, form.stacked(inner.x, inner.values)[places]
             break
     z[size:] = pushed_inside(z, problem.lower, problem.upper, push, fraction)[size:]

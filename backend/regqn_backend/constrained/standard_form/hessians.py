@@ -85,6 +85,13 @@ class Hessians:
         return other
 
     def at(self, evaluation: Evaluation, multipliers: Vector) -> Hessian:
+        if (
+            self._measured_at
+            and evaluation is self._previous
+            and multipliers is self._measured_at[1]
+        ):
+            assert self.latest
+            return self.latest
         if not self._is_quadratic_up_to(evaluation) or not (self.latest and self.latest.upper):
             upper = self._measure(evaluation, multipliers)
         else:
@@ -127,12 +134,11 @@ class Hessians:
         origin, multipliers = self._measured_at
         return (self.latest, multipliers) if largest((x - origin) / sizes) <= NEAR else None
 
-    def holds_at(self, evaluation: Evaluation) -> bool:
-        """Whether the latest is the Hessian here too, as far as its inertia is concerned."""
-        if self._measured_at is None:
-            return False
-        move = (evaluation.x - self._measured_at[0]) / self.scales.sizes(evaluation.x)
-        return largest(move) <= SAME_INERTIA or self._is_quadratic_up_to(evaluation)
+    def is_alike(self, x: Vector, evaluation: Evaluation) -> bool:
+        """Whether the Hessian at x holds here too, as far as its inertia is concerned."""
+        if largest((evaluation.x - x) / self.scales.sizes(x)) <= SAME_INERTIA:
+            return True
+        return self._measured_at is not None and self._is_quadratic_up_to(evaluation)
 
     def zero(self) -> Hessian:
         """On the pattern that the next will have, so that both share an analysis."""
@@ -143,6 +149,7 @@ class Hessians:
     def stop_measuring(self) -> None:
         """For factors that only its entries make too large."""
         self._known.told, self._meter, self._may_guess = SecondOrder(), None, False
+        self.latest = self._measured_at = None
 
     def stop_searching(self) -> None:
         """Only what is at hand is used from now on."""

@@ -7,6 +7,7 @@ from regqn_backend.constrained.standard_form.model import Evaluation, Model
 from regqn_backend.constrained.standard_form.sizes import beside, free_slopes, measure_scales
 from regqn_backend.linear.vectors import TINY, largest
 from regqn_backend.problem import Scaling, Vector
+from regqn_backend.run.tolerances import LEAST_FACTOR
 
 FLAT = 1e-6  # a function with no larger slope is scaled up, or the tolerances would hide it
 
@@ -24,10 +25,9 @@ def gradient_based(model: Model, start: Evaluation, units: Vector) -> Scaling:
     if options.nlp_scaling_method != "none" and model.multiplies_by_matrix:
         slopes = _slopes(model, start, variables)
         steepest = options.nlp_scaling_max_gradient
-        factors = steepest / np.maximum(slopes, steepest)
+        factors = np.maximum(steepest / np.maximum(slopes, steepest), LEAST_FACTOR)
         if (slopes < FLAT).any():
             factors *= _magnification(model, start, slopes, np.maximum(variables, units))
-    factors[0] = max(factors[0], TINY)
     if given is not None:
         chosen = np.abs(np.append(given.objective, given.constraints))
         factors = np.where(np.isnan(chosen), factors, chosen)

@@ -14,6 +14,7 @@ ROUNDED_ZERO = 1e-12  # what rounding leaves in place of a 0
 PROBES = 3  # directions that estimate the constraints' gradients when there is no Jacobian
 PROBE_LENGTH = 1e-6
 NUDGE = 1e-2  # of each variable's size: enough to leave a saddle point or a kink
+THROWN = 100.0  # a short move raises no scaled violation to this, nor by this factor
 DRIFT = 30.0  # a scale that is off by less than this factor is kept
 # Most models are written in units near 1, and a start says little, so it must clearly disagree.
 SMALL_UNIT, LARGE_UNIT = 1e-2, 1e3
@@ -39,6 +40,13 @@ class Scales:
 
     def violation(self, evaluation: Evaluation) -> float:
         return largest(evaluation.violations / self.constraints)
+
+    def is_beside(self, near: Evaluation, origin: Evaluation) -> bool:
+        """Whether a move that was meant to be short has left the model finite and much alike."""
+        if not near.is_usable():
+            return False
+        violation = self.violation(near)
+        return violation <= THROWN or violation <= THROWN * self.violation(origin)
 
     def rounding(self, evaluation: Evaluation, multipliers: Vector) -> float:
         """The error to expect in the Lagrangian's value, whose terms may have cancelled."""
