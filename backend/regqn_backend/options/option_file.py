@@ -11,13 +11,17 @@ _WORD = re.compile(r"""#[^\r\n]*|"([^"]*)"|'([^'\r\n]*)'(?!\S)|(\S+)""")
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _END_OF_FILE = "\x1a"  # as old Windows tools write it
+MOST_BYTES = 2**20  # all of Ipopt's options, each with its description, take far less
 
 
 def read_option_file(path: str) -> dict[str, str]:
     """Names and values in turn. The first entry for a name counts, and a missing file is empty."""
     try:
         with open(path, "rb") as file:
-            text = _decoded(file.read())
+            content = file.read(MOST_BYTES + 1)  # a pipe or a device tells no size
+        if len(content) > MOST_BYTES:
+            raise InputError(f"Cannot read the options in {path}: it is larger than 1 MiB.")
+        text = _decoded(content)
     except FileNotFoundError:
         return {}
     except (OSError, UnicodeError) as error:

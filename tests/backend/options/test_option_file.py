@@ -5,7 +5,7 @@ import os
 import pytest
 
 from regqn_backend.errors import InputError
-from regqn_backend.options.option_file import read_option_file
+from regqn_backend.options.option_file import MOST_BYTES, read_option_file
 
 TEXT = '# réglages\ntol 1d-8  # tight\noutput_file "Müller 1.log"\n'
 
@@ -63,3 +63,10 @@ def test_a_mistake_is_named(read, content, message):
 def test_a_missing_value_is_found_at_the_end_of_a_long_file(read):
     with pytest.raises(InputError, match="line 50001: 'max_iter' has no value"):
         read(b"tol 1\n" * 50_000 + b"max_iter\ntol 1\n")
+
+
+def test_a_file_is_read_up_to_the_limit_and_refused_beyond(read):
+    content = b"tol 1".rjust(MOST_BYTES)
+    assert read(content) == {"tol": "1"}
+    with pytest.raises(InputError, match=r"options in .*: it is larger than 1 MiB"):
+        read(content + b"0")
