@@ -44,7 +44,7 @@ def _find() -> str | None:
     if (choice := os.environ.get(CHOICE_VARIABLE)) == "numpy":
         return None
     if choice:
-        return os.path.join(choice, library_name())
+        return os.path.abspath(os.path.join(choice, library_name()))
     spec = importlib.util.find_spec(FOLDER_NAME)
     folders = (spec.submodule_search_locations or ()) if spec else ()
     paths = (os.path.join(folder, library_name()) for folder in folders)
@@ -71,6 +71,10 @@ def _load() -> dict[str, Any]:
 
 
 COMPILED = _load()
+if not COMPILED and os.environ.get(CHOICE_VARIABLE) not in (None, "", "numpy"):
+    raise ImportError(
+        f"{_find()} cannot be loaded. Set {CHOICE_VARIABLE} to its folder or to numpy, or unset it."
+    )
 TWINS: dict[str, Any] = {}
 
 

@@ -5,6 +5,7 @@ import sys
 import textwrap
 from typing import TextIO
 
+from regqn_backend.kernels.library import COMPILED
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Problem
 from regqn_backend.result import Progress, Result
@@ -95,6 +96,7 @@ class Log:
             f"{result.seconds:.3f} s: {counts.seconds:.3f} s evaluating,"
             f" {result.seconds - counts.seconds:.3f} s in the solver"
         )
+        entries["kernels"] = "compiled" if COMPILED else "NumPy, which is slower than compiled ones"
         lines = textwrap.wrap(result.message, 100, break_long_words=False, break_on_hyphens=False)
         self._write("\n".join(lines + [f"  {key:12}{text}" for key, text in entries.items()]))
 

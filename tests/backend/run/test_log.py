@@ -36,6 +36,12 @@ def test_level_1_is_the_summary_alone():
     assert re.search(r"s evaluating, \d\.\d+ s in the solver", text)
 
 
+@pytest.mark.parametrize(("loaded", "word"), [({"product": print}, "compiled"), ({}, "NumPy")])
+def test_the_summary_says_which_kernels_ran(monkeypatch, loaded, word):
+    monkeypatch.setattr("regqn_backend.run.log.COMPILED", loaded)
+    assert re.search(rf"(?m)^  kernels +{word}", logged(1)[1])
+
+
 def test_level_2_thins_the_table_and_keeps_the_last_row():
     rows = table(logged(2, max_iter=23)[1])
     assert [row[0] for row in rows] == [*range(11), 20, 23]
