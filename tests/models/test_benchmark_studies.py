@@ -1,16 +1,18 @@
 """The commands that each measure one thing."""
 
+import itertools
 import pkgutil
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
 from regqn_models.benchmark import buhmann_siegel, closed_loop, first_solve, variants
 from regqn_models.benchmark.command import main
+from regqn_models.benchmark.plants import PLANTS, transcribe
 from regqn_models.benchmark.worker import WorkerFailure
 from regqn_models.examples import control
+from support.nlpsol import quiet_solver
 
 
 def table(command, capsys):
@@ -25,17 +27,21 @@ def library(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
 
 
-def test_every_controller_steers_as_ipopt_does(capsys):
-    rows = table("loop --horizons 10 --steps 3", capsys)
-    assert [row[:3] for row in rows] == [[name, "10", "3/3"] for name in closed_loop.CONTROLLERS]
-    assert max(float(row[-1]) for row in rows) < 1e-4
+def test_every_controller_solves_every_step_as_well_as_ipopt(capsys):
+    rows = table("loop --horizons 5 --steps 3 --repeats 1", capsys)
+    cases = itertools.product(PLANTS, ["5"], ["plan", "multipliers"], closed_loop.SOLVERS, ["3/3"])
+    assert [tuple(row[:5]) for row in rows] == list(cases)
 
 
-def test_the_cart_uses_the_whole_track_to_hold_up_a_pendulum_that_is_pushed():
-    states = closed_loop.run_loop("ipopt-exact, warm", 40, 25).states
-    assert states[:, 0].max() == pytest.approx(1.5, abs=1e-4)
-    assert np.abs(states[:, 2]).max() < 0.31
-    assert np.diff(states[13:15, 3]) > np.diff(states[12:14, 3]) + 0.2
+def test_the_car_passes_the_obstacle_and_a_dearer_plan_is_not_counted():
+    car = PLANTS["car"]._replace(horizon=15)
+    problem = transcribe(car)
+    steps = closed_loop.close_loop(car, problem, True, 60)
+    states = [step.arguments["p"].nonzeros() for step in steps]
+    assert states[-1][0] > 44
+    assert min(map(car.clearance, states)) == pytest.approx(0, abs=0.03)
+    cheaper = steps[0]._replace(cost=0.99 * steps[0].cost)
+    assert closed_loop.replay(quiet_solver(problem.nlp), [steps[0], cheaper])[1] == 1
 
 
 def test_first_times_a_process_for_each_solver(capsys):

@@ -1,114 +1,143 @@
-"""What a controller waits for: a small control problem, solved again from its last solution."""
+"""What a controller waits for: control loops, beside Ipopt and fatrop tuned for them.
+
+Ipopt closes each loop first, and every solver then answers the same calls.
+"""
 
 import time
 from collections.abc import Sequence
 from contextlib import closing
+from itertools import product
+from statistics import geometric_mean
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
 import regqn  # noqa: F401  (registers the solver)
-from regqn_backend.problem import Matrix
+from regqn_backend.problem import Vector
+from regqn_models.benchmark.plants import PLANTS, Plant, Transcription, transcribe
 from regqn_models.benchmark.table import format_table
 from regqn_models.benchmark.worker import Worker
 
-_REFERENCE = "ipopt-exact, warm"
-CONTROLLERS: dict[str, tuple[str, dict[str, Any]]] = {
-    _REFERENCE: ("ipopt", {"sb": "yes", "warm_start_init_point": "yes", "mu_init": 1e-4}),
-    "regqn, warm_start": ("regqn", {"warm_start": True}),
-    "regqn": ("regqn", {}),
-}
-_STATES, _LARGEST_FORCE, _TRACK = 4, 6.0, 1.5
-_PUSH, _STEPS_BETWEEN_PUSHES = np.array([0, 0, 0, 0.3]), 15
+SOLVERS = ("regqn", "ipopt", "fatrop")
+_NOISE = 0.002  # the standard deviation of what is added to each state at each step
+_COST_TOLERANCE = 1e-4
 
 
-class Loop(NamedTuple):
-    """A row for each step."""
-
-    seconds: list[float]
-    iterations: list[int]
-    solved: list[bool]
-    states: Matrix
+class Step(NamedTuple):
+    arguments: dict[str, casadi.DM]
+    cost: float  # Ipopt's, or infinity if it failed
 
 
-def _advance(state: Any, force: Any) -> Any:
-    """A cart's position and speed, and its pendulum's angle from upright and rate, 0.05 s later."""
-    swing = 9.8 * casadi.sin(state[2]) - force * casadi.cos(state[2])
-    return state + 0.05 * casadi.vertcat(state[1], force, state[3], swing)
+class Timing(NamedTuple):
+    """Of one solver in one loop."""
+
+    first: float  # seconds
+    later: Vector  # the least seconds of each step after the first
+    solved: int
 
 
-def _problem(horizon: int) -> dict[str, casadi.SX]:
-    """The variables are the present state, and then each step's force and the state after it."""
-    present, stages = casadi.SX.sym("present", _STATES), casadi.SX.sym("z", 1 + _STATES, horizon)
-    state, cost, rows = present, 0, []
-    for stage in casadi.horzsplit(stages):
-        force, following = stage[0], stage[1:]
-        rows.append(following - _advance(state, force))
-        cost += casadi.dot(casadi.DM([1, 0.1, 10, 0.1]), following**2) + 0.01 * force**2
-        state = following
-    x = casadi.vertcat(present, casadi.vec(stages))
-    return {"x": x, "f": cost + 10 * casadi.sumsqr(state), "g": casadi.vertcat(*rows)}
+def _controller(plugin: str, problem: Transcription, has_multipliers: bool) -> casadi.Function:
+    """regqn runs with its defaults."""
+    settings: dict[str, Any] = {"print_level": 0}
+    options = {"print_time": False, "calc_lam_p": False, plugin: settings}
+    if plugin == "ipopt":
+        settings |= {"sb": "yes", "mu_init": 1e-4}
+        if has_multipliers:
+            settings |= {"warm_start_init_point": "yes", "mu_init": 1e-5}
+            for kind in ("bound", "mult_bound", "slack_bound"):
+                settings[f"warm_start_{kind}_push"] = 1e-7
+    elif plugin == "fatrop":
+        settings["mu_init"] = 1e-3
+        equalities = [upper == 0 for upper in problem.bounds["ubg"].nonzeros()]
+        options |= {"structure_detection": "auto", "equality": equalities}
+    return casadi.nlpsol("controller", plugin, problem.nlp, options)
 
 
-def run_loop(controller: str, horizon: int, steps: int) -> Loop:
-    """Steers against repeated pushes. With a short horizon the pendulum falls in the end."""
-    plugin, settings = CONTROLLERS[controller]
-    options = {plugin: {"print_level": 0} | settings, "print_time": False}
-    solver = casadi.nlpsol("controller", plugin, _problem(horizon), options)
-    limits = np.tile([_LARGEST_FORCE, _TRACK, np.inf, np.inf, np.inf], horizon)
-    state = np.array([0.3, 0, 0.3, 0])
-    guess: dict[str, casadi.DM] = {}
-    loop = Loop([], [], [], np.empty((steps, _STATES)))
-    for step in range(steps):
-        lower, upper = np.r_[state, -limits], np.r_[state, limits]
+def close_loop(
+    plant: Plant, problem: Transcription, has_multipliers: bool, count: int
+) -> list[Step]:
+    """Each step starts from the last plan, shifted by one stage."""
+    ipopt, noise = _controller("ipopt", problem, has_multipliers), np.random.default_rng(0)
+    state, stage = np.array(plant.start, float), len(plant.start) + len(plant.rest)
+    start = {"x0": casadi.DM(np.resize(np.append(state, plant.rest), problem.nlp["x"].numel()))}
+    steps = []
+    for index in range(count):
+        parameters = casadi.DM(np.append(state, plant.set_point(index)))
+        arguments = problem.bounds | start | {"p": parameters}
+        answer = ipopt(**arguments)
+        steps.append(Step(arguments, float(answer["f"]) if ipopt.stats()["success"] else np.inf))
+        plan = answer["x"]
+        state = problem.advance(state, plan[state.size : stage]).full().ravel()
+        state += noise.normal(0, _NOISE, state.size)
+        start = {"x0": casadi.vertcat(plan[stage:], plan[-stage:])}
+        if has_multipliers:
+            start |= {"lam_x0": answer["lam_x"], "lam_g0": answer["lam_g"]}
+    return steps
+
+
+def replay(solver: casadi.Function, steps: Sequence[Step]) -> tuple[list[float], int]:
+    """The seconds of each step, and how many were solved at no more than Ipopt's cost."""
+    seconds, solved = [], 0
+    for arguments, cost in steps:
         began = time.perf_counter()
-        answer = solver(lbx=lower, ubx=upper, lbg=0, ubg=0, **guess)
-        loop.seconds.append(time.perf_counter() - began)
-        stats = solver.stats()
-        loop.iterations.append(stats["iter_count"])
-        loop.solved.append(stats["success"])
-        guess = {"x0": answer["x"], "lam_x0": answer["lam_x"], "lam_g0": answer["lam_g"]}
-        state = _advance(casadi.DM(state), answer["x"][_STATES]).full().ravel()
-        if (step + 1) % _STEPS_BETWEEN_PUSHES == 0:
-            state += _PUSH
-        loop.states[step] = state
-    return loop
+        answer = solver(**arguments)
+        seconds.append(time.perf_counter() - began)
+        limit = cost + _COST_TOLERANCE * max(1, cost)
+        solved += solver.stats()["success"] and float(answer["f"]) <= limit
+    return seconds, solved
 
 
-def compare_loops(horizons: Sequence[int], steps: int, repeats: int) -> str:
-    """A table with a row for each horizon and controller, which take turns to share any noise."""
-    rows = []
+def time_loop(
+    name: str, horizon: int, has_multipliers: bool, count: int, repeats: int
+) -> dict[str, Timing]:
+    """The solvers take turns, so that a busy spell slows them all."""
+    plant = PLANTS[name]._replace(horizon=horizon)
+    problem = transcribe(plant)
+    steps = close_loop(plant, problem, has_multipliers, count)
+    plugins = [plugin for plugin in SOLVERS if casadi.has_nlpsol(plugin) or plugin != "fatrop"]
+    runs: dict[str, list[tuple[list[float], int]]] = {plugin: [] for plugin in plugins}
+    solvers = {plugin: _controller(plugin, problem, has_multipliers) for plugin in plugins}
+    for plugin in plugins * repeats:
+        runs[plugin].append(replay(solvers[plugin], steps))
+    timings = {}
+    for plugin, alike in runs.items():
+        seconds, solved = zip(*alike, strict=True)
+        timings[plugin] = Timing(seconds[0][0], np.min(seconds, axis=0)[1:], min(solved))
+    return timings
+
+
+def compare_loops(plants: Sequence[str], horizons: Sequence[int], count: int, repeats: int) -> str:
+    """A table with a row for each loop and solver. With no horizons, each plant has its own."""
+    rows, loops = [], []
     with closing(Worker()) as worker:
-        for horizon in horizons:
-            runs: dict[str, list[Loop]] = {name: [] for name in CONTROLLERS}
-            for name in [*CONTROLLERS] * repeats:
-                runs[name].append(worker.call(run_loop, name, horizon, steps, seconds=np.inf))
-            loops = {name: _quickest(alike) for name, alike in runs.items()}
-            rows += [
-                [name, str(horizon), *_figures(loop, loops[_REFERENCE])]
-                for name, loop in loops.items()
-            ]
-    header = ["solver", "horizon", "solved", "iterations", "mean ms", "worst ms", "ratio", "drift"]
+        for name in plants:
+            for horizon, multipliers in product(horizons or [PLANTS[name].horizon], (False, True)):
+                loop = worker.call(
+                    time_loop, name, horizon, multipliers, count, repeats, seconds=np.inf
+                )
+                loops.append(loop)
+                labels = [name, str(horizon), "multipliers" if multipliers else "plan"]
+                rows += [
+                    [*labels, plugin, f"{timing.solved}/{count}", *_milliseconds(timing)]
+                    for plugin, timing in loop.items()
+                ]
+    header = ["plant", "horizon", "start", "solver", "solved", "first ms", "mean ms", "worst ms"]
     notes = [
-        "Iterations and times leave out the first solve. The ratio is of the means, to Ipopt's.",
-        "Drift is the largest distance of a state from that of Ipopt's loop.",
+        "A step is solved if the solver succeeds at no more than Ipopt's cost.",
+        "The mean and the worst leave out the first step. Ratios are geometric means over loops.",
+        *(_ratios(loops, peer) for peer in loops[0] if peer != "regqn"),
     ]
     return "\n".join([format_table(header, rows), "", *notes])
 
 
-def _quickest(loops: list[Loop]) -> Loop:
-    """With each solve's least time. All else repeats exactly."""
-    return loops[0]._replace(seconds=np.min([loop.seconds for loop in loops], axis=0).tolist())
+def _milliseconds(timing: Timing) -> list[str]:
+    figures = timing.first, timing.later.mean(), timing.later.max()
+    return [f"{1e3 * seconds:.2f}" for seconds in figures]
 
 
-def _figures(loop: Loop, reference: Loop) -> list[str]:
-    mean = np.mean(loop.seconds[1:])
-    return [
-        f"{sum(loop.solved)}/{len(loop.solved)}",
-        f"{np.mean(loop.iterations[1:]):.1f}",
-        f"{1e3 * mean:.2f}",
-        f"{1e3 * max(loop.seconds[1:]):.2f}",
-        f"{mean / np.mean(reference.seconds[1:]):.2f}",
-        f"{np.abs(loop.states - reference.states).max():.0e}",
-    ]
+def _ratios(loops: Sequence[dict[str, Timing]], peer: str) -> str:
+    pairs = [(loop["regqn"].later, loop[peer].later) for loop in loops]
+    mean = geometric_mean(ours.mean() / theirs.mean() for ours, theirs in pairs)
+    worst = geometric_mean(ours.max() / theirs.max() for ours, theirs in pairs)
+    return f"regqn's time over {peer}'s: {mean:.2f} for the mean step, {worst:.2f} for the worst."

@@ -131,8 +131,15 @@ def _pyomo(arguments: Namespace) -> None:
     print(compare_with_writer(arguments.sizes))
 
 
+def _pyomo_race(arguments: Namespace) -> None:
+    from regqn_models.benchmark import pyomo_race  # Pyomo would weigh on every other command
+
+    models = pyomo_race.choose_models(arguments.models)
+    print(pyomo_race.race(models, arguments.ipopt, arguments.repeats))
+
+
 def _loop(arguments: Namespace) -> None:
-    print(compare_loops(arguments.horizons, arguments.steps, arguments.repeats))
+    print(compare_loops(arguments.plants, arguments.horizons, arguments.steps, arguments.repeats))
 
 
 def _first(arguments: Namespace) -> None:
@@ -182,6 +189,7 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "report": _report,
     "iteration": _iteration,
     "pyomo": _pyomo,
+    "pyomo-race": _pyomo_race,
     "loop": _loop,
     "first": _first,
     "warm-start": _warm_start,

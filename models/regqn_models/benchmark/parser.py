@@ -6,6 +6,7 @@ from pathlib import Path
 from regqn_models.arguments import add_plot, at_least, positive
 from regqn_models.benchmark import buhmann_siegel, kanzow_steck
 from regqn_models.benchmark.judge import Rules
+from regqn_models.benchmark.plants import PLANTS
 from regqn_models.benchmark.solvers import PEERS
 from regqn_models.collection import DEFAULT_SIZE, KINDS
 from regqn_models.problems.black_boxes import BLACK_BOXES
@@ -37,7 +38,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_presentation(report)
     _add_iteration(command("iteration", "own time per iteration and peak memory, beside SciPy"))
     _add_sizes(command("pyomo", "a solve through Pyomo, beside writing the .nl file"), [10**5], 2)
-    _add_loop(command("loop", "a control loop's time per solve, beside a warm-started Ipopt"))
+    _add_pyomo_race(command("pyomo-race", "large Pyomo models, beside Ipopt's executable"))
+    _add_loop(command("loop", "control loops' time per step, beside tuned Ipopt and fatrop"))
     _add_repeats(command("first", "a new process's time to its first solution, beside Ipopt"))
     _add_steps(command("warm-start", "the evaluations that the option warm_start saves"), 100)
     _add_large(command("large", "large black boxes with few constraints, beside SciPy or Ipopt"))
@@ -125,16 +127,24 @@ def _add_steps(parser: argparse.ArgumentParser, default: int) -> None:
     parser.add_argument("--steps", type=at_least(2), default=default, help=purpose)
 
 
+def _add_pyomo_race(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--ipopt", default="ipopt", metavar="EXECUTABLE", help=_DEFAULT)
+    parser.add_argument("--models", nargs="+", default=[], metavar="NAME", help="(default: all)")
+    _add_repeats(parser, 1)
+
+
 def _add_loop(parser: argparse.ArgumentParser) -> None:
-    purpose = f"steps that the controller plans {_DEFAULT}"
-    parser.add_argument("--horizons", nargs="+", type=at_least(1), default=[20, 100], help=purpose)
+    add, names = parser.add_argument, list(PLANTS)
+    add("--plants", nargs="+", choices=names, default=names, help="(default: all)")
+    purpose = "steps that the controller plans (default: each plant's own)"
+    add("--horizons", nargs="+", type=at_least(1), default=[], help=purpose)
     _add_steps(parser, 60)
-    _add_repeats(parser)
+    _add_repeats(parser, 3)
 
 
-def _add_repeats(parser: argparse.ArgumentParser) -> None:
+def _add_repeats(parser: argparse.ArgumentParser, default: int = 7) -> None:
     purpose = f"the best counts {_DEFAULT}"
-    parser.add_argument("--repeats", type=at_least(1), default=7, help=purpose)
+    parser.add_argument("--repeats", type=at_least(1), default=default, help=purpose)
 
 
 def _add_kanzow_steck(parser: argparse.ArgumentParser) -> None:
