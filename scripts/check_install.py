@@ -1,8 +1,9 @@
 #!/usr/bin/env python3
 """Installs regqn as a user without a compiler would, in a new environment, and runs it.
 
-A release wheel must run the README's tour with every supported CasADi. A clone must serve Pyomo,
-`minimize` and the command, and run the tour once `regqn build-plugin` has had a compiler.
+A release wheel must load its kernels, and run the README's tour with every supported CasADi. A
+clone must serve Pyomo, `minimize` and the command on the kernels' NumPy twins, and run the tour
+once `regqn build-plugin` has had a compiler.
 """
 
 import argparse
@@ -40,6 +41,14 @@ except RuntimeError as error:
 else:
     raise AssertionError("There is a plugin.")
 """
+_WHICH_KERNELS = """
+import importlib, pkgutil, sys
+from regqn_backend import kernels
+from regqn_backend.kernels.library import COMPILED, TWINS
+for module in pkgutil.iter_modules(kernels.__path__):
+    importlib.import_module(f"{kernels.__name__}.{module.name}")
+assert TWINS and set(COMPILED) == (set(TWINS) if sys.argv[1] == "compiled" else set()), COMPILED
+"""
 _PRETEND_ANOTHER_CASADI = "import casadi; casadi.CasadiMeta.version = lambda: '3.99.0'"
 _WITH_NO_IMPORT = "import casadi; assert casadi.has_nlpsol('regqn')"
 
@@ -53,6 +62,7 @@ class Environment:
 
     def run(self, *arguments: str | Path, with_compiler: bool = False) -> None:
         variables = os.environ | {"XDG_CACHE_HOME": str(self.scratch / "cache")}
+        variables.pop("REGQN_KERNELS", None)
         if not with_compiler:
             variables["PATH"] = self._commands
             variables.pop("CXX", None)
@@ -76,9 +86,12 @@ class Environment:
 
 def check_wheel(environment: Environment, wheel: Path) -> None:
     environment.pip("install", wheel)
+    environment.run("-c", _WHICH_KERNELS, "compiled")
     environment.run("-c", _WITHOUT_THE_PLUGIN)
     environment.run("-c", _PRETEND_ANOTHER_CASADI + _ASK_FOR_THE_PLUGIN)
-    print("Pyomo, minimize and the command run. An unknown CasADi asks for a build.", flush=True)
+    print(
+        "Pyomo, minimize and the command run compiled. A new CasADi asks for a build.", flush=True
+    )
     platform = next(each for each in PLATFORMS.values() if each.system == sys.platform)
     for version, tag in platform.casadi_wheels():
         request = ["--no-deps", "--only-binary=:all:", f"--platform={tag}", "--dest=."]
@@ -93,9 +106,10 @@ def check_wheel(environment: Environment, wheel: Path) -> None:
 
 def check_clone(environment: Environment, clone: Path) -> None:
     environment.pip("install", clone)
+    environment.run("-c", _WHICH_KERNELS, "numpy")
     environment.run("-c", _WITHOUT_THE_PLUGIN)
     environment.run("-c", _ASK_FOR_THE_PLUGIN)
-    print("Pyomo, minimize and the command run. CasADi asks for a build.", flush=True)
+    print("Pyomo, minimize and the command run on NumPy. CasADi asks for a build.", flush=True)
     environment.run("-m", "regqn", "build-plugin", with_compiler=True)
     environment.tour()
     print("The tour runs after `regqn build-plugin`.", flush=True)
