@@ -36,7 +36,8 @@ inline void list_instructions(const casadi::Function& function, Instruction* lis
   if (function.is_a("SXFunction")) {
     const auto& scalar = *static_cast<const casadi::SXFunction*>(function.get());
     for (const casadi::ScalarAtomic& step : scalar.algorithm_) {
-      const auto* called = step.op == casadi::OP_CALL ? scalar.call_.el.at(step.i1).f.get() : nullptr;
+      const bool is_call = step.op == casadi::OP_CALL;
+      const auto* called = is_call ? scalar.call_.el.at(step.i1).f.get() : nullptr;
       *list++ = {step.op, 1, 1, 1, 0, reinterpret_cast<intptr_t>(called)};
     }
     return;

@@ -87,7 +87,8 @@ inline casadi::Function without_integrators(const casadi::Function& function) {
       }
     } else {
       SXElem result;
-      casadi_math<SXElem>::fun(static_cast<unsigned char>(step.op), work[step.i1], work[step.i2], result);
+      const auto code = static_cast<unsigned char>(step.op);
+      casadi_math<SXElem>::fun(code, work[step.i1], work[step.i2], result);
       work[step.i0] = result;
     }
   }

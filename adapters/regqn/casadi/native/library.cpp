@@ -106,7 +106,8 @@ REGQN_EXPORT Interactions* regqn_new_interactions(const Tape* tape, int64_t most
 
 REGQN_EXPORT void regqn_free_interactions(Interactions* found) { delete found; }
 
-REGQN_EXPORT void regqn_hessian_entries(const Interactions* found, int64_t* rows, int64_t* columns) {
+REGQN_EXPORT void regqn_hessian_entries(const Interactions* found, int64_t* rows,
+                                        int64_t* columns) {
   copy_out(found->rows, rows);
   copy_out(found->columns, columns);
 }

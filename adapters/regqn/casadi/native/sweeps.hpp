@@ -44,7 +44,7 @@ class Sweeps {
       operate(node, node + 1);
       // It is linear in the operands that vary. A factor that does not vary stays as it is.
       const auto operand = [&, is_sum = is_linear(code)](int at) {
-        return is_sum || at < tape_.variables || at >= tape_.first_active ? tangents[at] : values_[at];
+        return is_sum || tape_.is_active(at) ? tangents[at] : values_[at];
       };
       Math::fun(static_cast<unsigned char>(code), operand(a), operand(b), tangents[node]);
     }
@@ -106,7 +106,9 @@ class Sweeps {
     evaluate(x, ALL);
     std::vector<double> adjoints(tape_.nodes);
     adjoints[tape_.outputs[0]] = 1;
-    for (int row = 0; row < tape_.rows(); ++row) adjoints[tape_.outputs[row + 1]] += multipliers[row];
+    for (int row = 0; row < tape_.rows(); ++row) {
+      adjoints[tape_.outputs[row + 1]] += multipliers[row];
+    }
     for (int node = tape_.nodes - 1; node >= tape_.first_operation; --node) {
       const auto& [code, a, b] = tape_.operation(node);
       const unsigned set = derivatives_of(code);
@@ -165,7 +167,8 @@ class Sweeps {
       const auto& [node, edge_a, edge_b] = tape_.nonlinear[at];
       const auto& [code, a, b] = tape_.operation(node);
       // The logarithm in a power's second partial is dear, and seldom needed.
-      const int formula = code == casadi::OP_POW && edge_b == tape_.edges ? casadi::OP_CONSTPOW : code;
+      const bool is_fixed_power = code == casadi::OP_POW && edge_b == tape_.edges;
+      const int formula = is_fixed_power ? casadi::OP_CONSTPOW : code;
       double slopes[2] = {0, 0};
       Math::der(static_cast<unsigned char>(formula), values[a], values[b], values[node], slopes);
       partials[edge_a] = slopes[0];
@@ -245,7 +248,8 @@ class Sweeps {
                                               values_[each.node], partials_[each.edge_a]);
       // A term is added on both sides of the diagonal.
       const double share = each.by == BY_AB ? 1.0 : 0.5;
-      *term++ = {each.first, each.second, share * second * paths_[each.above] * adjoints_[each.root]};
+      const double factor = share * second * paths_[each.above] * adjoints_[each.root];
+      *term++ = {each.first, each.second, factor};
       if (each.by == BY_AB || code == casadi::OP_SQ) continue;  // these never change
       limits_.push_back({each.first, radius_of(code, each.by, values_[a], values_[b])});
     }

@@ -62,6 +62,7 @@ struct Tape {
   bool rows_are_affine = true;
 
   const Operation& operation(int node) const { return operations[node - first_operation]; }
+  bool is_active(int node) const { return node < variables || node >= first_active; }
   int rows() const { return count(outputs) - 1; }
 
   // False for a function with an operation that has no formula here.
@@ -130,8 +131,6 @@ struct Tape {
     return true;
   }
 
-  bool is_active(int node) const { return node < variables || node >= first_active; }
-
   // A constant derivative would not do as the test: x + floor(x) has one.
   bool is_affine(const Operation& step) const {
     if (step.code == casadi::OP_MUL) return !is_active(step.a) || !is_active(step.b);
@@ -144,8 +143,8 @@ struct Tape {
     for (int node = first_active; node < nodes; ++node) {
       const Operation& step = operation(node);
       const int a = variable[step.a], b = variable[step.b];
-      variable[node] = !is_affine(step) ? NOT_SIMPLE : a == NONE ? b : b == NONE || a == b ? a
-                                                                                  : NOT_SIMPLE;
+      const bool is_simple = is_affine(step) && (a == NONE || b == NONE || a == b);
+      variable[node] = !is_simple ? NOT_SIMPLE : a == NONE ? b : a;
     }
     std::vector<char> is_needed(nodes);
     for (int row = 1; row < count(outputs); ++row) {
@@ -239,7 +238,8 @@ struct Tape {
       }
       for (const unsigned by : {BY_AA, BY_AB, BY_BB}) {
         if (!(live[node] & by)) continue;
-        const int a = vertex[by == BY_BB ? step.b : step.a], b = vertex[by == BY_AA ? step.a : step.b];
+        const int a = vertex[by == BY_BB ? step.b : step.a];
+        const int b = vertex[by == BY_AA ? step.a : step.b];
         curvatures.push_back({node, static_cast<int>(by), a, b, vertex[node], path, edge_a});
       }
       if (node + 1 == objective_end) stages[1] = stage(objective_end);
@@ -293,7 +293,9 @@ struct Groups {
     const int* begin() const { return first; }
     const int* end() const { return last; }
   };
-  Range of(int key) const { return {members.data() + starts[key], members.data() + starts[key + 1]}; }
+  Range of(int key) const {
+    return {members.data() + starts[key], members.data() + starts[key + 1]};
+  }
 };
 
 }  // namespace regqn
