@@ -7,10 +7,11 @@ from regqn import minimize
 from regqn_backend.status import Status
 
 
-@pytest.mark.parametrize("method", ["auto", "reg-lbfgs"])
+@pytest.mark.parametrize(("method", "least"), [("auto", -12), ("reg-lbfgs", -4)])
 @pytest.mark.parametrize("start", [0, 0.5, -1, 2, 100])
-def test_at_any_scale(method, start):
-    for scale in 10.0 ** np.arange(-12, 13):
+def test_at_any_scale(method, least, start):
+    """Below the published floor on μ, a named method takes all its iterations."""
+    for scale in 10.0 ** np.arange(least, 13):
         result = minimize(
             lambda x, c: c * (x[0] - 3) ** 2, start, (scale,), method, lambda x, c: 2 * c * (x - 2)
         )
