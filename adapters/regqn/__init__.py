@@ -1,4 +1,4 @@
-"""A limited-memory quasi-Newton solver. Importing it registers "regqn" with CasADi and Pyomo."""
+"""A solver of smooth nonlinear models. Importing it registers "regqn" with CasADi and Pyomo."""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any

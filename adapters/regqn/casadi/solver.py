@@ -199,7 +199,10 @@ def history_keys() -> list[str]:
 def documentation() -> str:
     """The text of `casadi.doc_nlpsol("regqn")`."""
     lines = [
-        "regqn: a limited-memory quasi-Newton solver. It needs first derivatives only.",
+        "regqn: a nonlinear solver that needs first derivatives only. With constraints it",
+        "runs Waechter and Biegler's interior-point method. With bounds alone, or few",
+        "constraints on many variables, it runs regularized L-BFGS after Kanzow and Steck.",
+        "The other methods below run only when the option method names one.",
         "",
         'Options go in the dictionary "regqn", or in the third argument of Opti.solver.',
         "",

@@ -20,5 +20,5 @@ def _register(factory: ModuleType) -> None:
     from regqn.pyomo.classic import ClassicSolver
     from regqn.pyomo.solver import Solver
 
-    summary = "A limited-memory quasi-Newton solver for smooth nonlinear models"
+    summary = "An interior-point and quasi-Newton solver for smooth nonlinear models"
     factory.SolverFactory.register(Solver.name, doc=summary)(Solver, ClassicSolver)

@@ -95,7 +95,8 @@ _FULL_SUBSPACE = _SUBSPACE | {"memory_limit": 1024.0}
 _TABLE = [
     Method(
         "auto",
-        "Regularized L-BFGS that learns the problem's scaling",
+        "Waechter and Biegler's interior-point method with constraints. With bounds alone, or few"
+        " constraints on many variables, regularized L-BFGS after Kanzow and Steck",
         auto_strategy,
         AUTO_DEFAULTS,
         accepts_bounds=True,
