@@ -6,9 +6,11 @@ from typing import TextIO
 
 import numpy as np
 
-from regqn_backend.augmented_lagrangian.few_constraints import MANY_VARIABLES, FewConstraintsSearch
+from regqn_backend.augmented_lagrangian.few_constraints import (
+    FewConstraintsSearch,
+    has_few_constraints,
+)
 from regqn_backend.augmented_lagrangian.search import MultiplierSearch
-from regqn_backend.constrained.face import FEW_CONSTRAINTS
 from regqn_backend.constrained.run import (
     contradiction,
     first_evaluation,
@@ -138,10 +140,10 @@ def _with_general_constraints(
         return start
     cause = ""
     if not model.has_jacobian:
-        cause = getattr(model.bounds.constraints, "why_no_jacobian", "")
+        cause = model.bounds.constraints.why_no_jacobian
     elif not is_named:
         try:
-            is_large = model.layout.size >= MANY_VARIABLES and model.layout.count <= FEW_CONSTRAINTS
+            is_large = has_few_constraints(model.layout.size, model.layout.count)
             kind = FewConstraintsSearch if is_large else ConstrainedSearch
             return run_search(kind, model, start, monitor, warm_start)
         except TooLarge:

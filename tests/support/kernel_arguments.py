@@ -122,7 +122,18 @@ ARGUMENTS = {
         3.0,
     ),
     "diagonal_norms": lambda draw: (draw.positive(), draw.vector(), draw.vector()),
-    **dict.fromkeys(["largest", "absolute_sum", "all_finite"], lambda draw: (draw.vector(),)),
+    **dict.fromkeys(
+        ["largest", "absolute_sum", "all_finite", "finite_entries"], lambda draw: (draw.vector(),)
+    ),
+    "all_within": lambda draw: (draw.vector(), draw.vector() + 3),
+    "matching_sizes": lambda draw: (
+        *draw.entries(4),
+        *(draw.positive(4), draw.vector(), 1.5, 0.2),
+    ),
+    "moves_within": lambda draw: (
+        *(np.round(draw.vector(), 1), draw.positive(), *_whole_bounds(draw)),
+        *(2.0**-6, 0.01),
+    ),
     **dict.fromkeys(["product", "term_sums", "term_maxima"], _matrix_and_vector),
     "sum_by": lambda draw: (draw.indices(draw.size, 4), draw.vector(), 4),
     "symmetric_product": lambda draw: (*draw.entries(draw.size), draw.vector()),

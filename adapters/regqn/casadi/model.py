@@ -10,6 +10,7 @@ import numpy as np
 from regqn.casadi.derived import DerivedFunctions
 from regqn.casadi.tape import Tape
 from regqn.casadi.taped import TapedFunctions
+from regqn_backend.augmented_lagrangian.few_constraints import has_few_constraints
 from regqn_backend.problem import Names, Problem, Vector
 from regqn_backend.result import Solution
 
@@ -31,15 +32,17 @@ class SymbolicModel:
         derive = partial(DerivedFunctions, oracle, function_options or {})
         tape = None if function_options else Tape.of(oracle)
         self._functions = TapedFunctions(tape, derive) if tape else derive()
-        self._is_square = oracle.nnz_in(0) == oracle.numel_out(1)
+        size, count = oracle.nnz_in(0), oracle.numel_out(1)
+        self._wants_hessian = size != count and not has_few_constraints(size, count)
         self._analyses: dict[Any, Any] = {}
 
     def prepare(self, with_hessian: bool) -> None:
         """Does now what the first solve with general constraints would wait for.
 
-        It changes no answer. A square system is spared the Hessian, which it seldom needs.
+        It changes no answer. A square system and a large model with few constraints are spared
+        the Hessian, which they seldom need.
         """
-        self._functions.prepare(_USUAL_COLOURS if with_hessian and not self._is_square else 0)
+        self._functions.prepare(_USUAL_COLOURS if with_hessian and self._wants_hessian else 0)
 
     def problem(
         self,

@@ -9,7 +9,7 @@ import numpy as np
 from regqn_backend.augmented_lagrangian.method import MultiplierMethod
 from regqn_backend.constrained.attempts import ATTEMPTS, START, Attempt
 from regqn_backend.constrained.ending import Ending, Reason, Steps
-from regqn_backend.constrained.face import FaceMethod
+from regqn_backend.constrained.face import FEW_CONSTRAINTS, FaceMethod
 from regqn_backend.constrained.history import History
 from regqn_backend.constrained.iterate import ConstrainedIterate
 from regqn_backend.constrained.search import MAX_NEAR_MISSES, ConstrainedSearch
@@ -30,6 +30,10 @@ NEAR_MISSES = 10  # times as many as Newton's method may take to gain the last d
 # An iteration's operations for each variable: on pairs and bounds, and for each constraint
 OWN_WORK, WORK_PER_CONSTRAINT = 40, 15
 OWN_CALLS = 6 * CALLS  # its Python, with two projections
+
+
+def has_few_constraints(size: int, count: int) -> bool:
+    return size >= MANY_VARIABLES and count <= FEW_CONSTRAINTS
 
 
 class FewConstraintsSearch(ConstrainedSearch):

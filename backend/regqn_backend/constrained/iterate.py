@@ -11,6 +11,7 @@ from regqn_backend.constrained.standard_form.hessians import Hessians
 from regqn_backend.constrained.standard_form.model import Evaluation, LagrangianOracle, Model
 from regqn_backend.constrained.standard_form.sizes import Scales, constraint_slopes
 from regqn_backend.kernels.bounds import active_multipliers, projected_gradient
+from regqn_backend.kernels.vectors import all_within
 from regqn_backend.linear.vectors import EPSILON, dot, largest
 from regqn_backend.problem import Vector
 from regqn_backend.result import Solution
@@ -125,7 +126,9 @@ class KktConditions:
     def _constraint_terms(self, evaluation: Evaluation, sizes: Vector) -> Vector:
         """Far enough out, rounding would excuse any violation. So the start limits the terms."""
         terms = self._terms_at(evaluation, sizes)
-        if self.model.has_jacobian and (evaluation.violations > DESIRED.relative * terms).any():
+        if self.model.has_jacobian and not all_within(
+            evaluation.violations, DESIRED.relative * terms
+        ):
             # A run that has never left 0 has no larger terms, and its first guess of a size was 1.
             is_at_zero = not self._start.x.any() and largest(sizes) < NO_SIZE
             least = ROUNDED_SIZE if is_at_zero else _least_sizes(evaluation, terms)
@@ -156,7 +159,7 @@ class KktConditions:
                 credible / claimed * of_product,
             )
         terms = own + of_product
-        if (terms >= enough).all():
+        if all_within(enough, terms):
             return terms
         if (known := self.hessians.measured_near(evaluation.x, sizes)) is not None:
             hessian, its_multipliers = known

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from regqn_backend.evaluation.box import Box
+from regqn_backend.kernels.sizes import moves_within
 from regqn_backend.kernels.sparse import symmetric_product
 from regqn_backend.linear.sparse import Pattern, Sparse
 from regqn_backend.linear.vectors import all_finite
@@ -63,13 +64,7 @@ def difference_moves(x: Vector, sizes: Vector, box: Box) -> Vector:
     """
     if not box.bounded:
         return DIFFERENCE * sizes
-    below, above = x - box.lower, box.upper - x
-    nearest = np.minimum(below, above)
-    if not np.count_nonzero(nearest < DIFFERENCE**0.5 * sizes):
-        return DIFFERENCE * sizes
-    near_sizes = np.maximum(np.maximum(np.abs(x), nearest / DIFFERENCE**0.5), LEAST_SIZE)
-    lengths = DIFFERENCE * np.where(nearest > 0, np.minimum(sizes, near_sizes), sizes)
-    return np.where(above >= below, np.minimum(lengths, above / 2), -np.minimum(lengths, below / 2))
+    return moves_within(x, sizes, box.lower, box.upper, DIFFERENCE, LEAST_SIZE)
 
 
 def symmetric_times(upper: Sparse, vector: Vector) -> Vector:

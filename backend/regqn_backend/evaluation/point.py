@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 from regqn_backend.linear.vectors import all_finite, norm
 from regqn_backend.problem import Vector
@@ -11,18 +11,19 @@ from regqn_backend.problem import Vector
 class Point:
     """Its arrays are never changed, so anyone may keep them."""
 
-    __slots__ = ("_gradient", "_gradient_norm", "value", "x")
+    __slots__ = ("_gradient", "_gradient_norm", "has_gradient", "value", "x")
 
     def __init__(self, x: Vector, value: float, gradient: Vector | Callable[[], Vector]) -> None:
         self.x = x
         self.value = value
-        self._gradient = gradient
+        self._gradient: Any = gradient
+        self.has_gradient = not callable(gradient)  # then reading it is free
         self._gradient_norm: float | None = None
 
     @property
     def gradient(self) -> Vector:
-        if callable(self._gradient):
-            self._gradient = self._gradient()
+        if not self.has_gradient:
+            self._gradient, self.has_gradient = self._gradient(), True
         return self._gradient
 
     @property
@@ -30,11 +31,6 @@ class Point:
         if self._gradient_norm is None:
             self._gradient_norm = norm(self.gradient)
         return self._gradient_norm
-
-    @property
-    def has_gradient(self) -> bool:
-        """Whether reading the gradient is free."""
-        return not callable(self._gradient)
 
     def is_usable(self) -> bool:
         """Whether value and gradient are finite. Only such a point may become an iterate."""

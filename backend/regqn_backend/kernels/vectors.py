@@ -1,4 +1,4 @@
-"""Norms of a vector. Each is NaN if an entry is, and 0 for an empty one."""
+"""Norms and tests of a vector. A norm is NaN if an entry is, and 0 for an empty vector."""
 
 import numpy as np
 
@@ -21,3 +21,15 @@ def absolute_sum(vector: Vector) -> float:
 @kernel
 def all_finite(vector: Vector) -> bool:
     return np.count_nonzero(np.isfinite(vector)) == vector.size
+
+
+@kernel
+def finite_entries(vector: Vector) -> Vector:
+    """With 0 for each of the others."""
+    return np.where(np.isfinite(vector), vector, 0.0)
+
+
+@kernel
+def all_within(amounts: Vector, limits: Vector) -> bool:
+    """Whether no amount is NaN or above its limit."""
+    return np.count_nonzero(amounts <= limits) == amounts.size

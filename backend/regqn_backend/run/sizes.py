@@ -18,6 +18,7 @@ class Sizes:
         self._peaks = np.abs(start)
         self._start = start
         self.widest = largest(start)
+        self._extents: Vector | None = None
 
     def observe(self, x: Vector) -> None:
         magnitudes, widest = np.abs(x), largest(x)
@@ -25,7 +26,7 @@ class Sizes:
             ceilings = HIGHEST_PEAK * np.maximum(np.abs(self._start), 1.0)
             np.minimum(magnitudes, ceilings, out=magnitudes)
         np.maximum(self._peaks, magnitudes, out=self._peaks)
-        self.widest = max(self.widest, widest)
+        self.widest, self._extents = max(self.widest, widest), None
 
     def own(self, x: Vector) -> Vector:
         """It is 0 for a variable that has never been anything else."""
@@ -37,5 +38,7 @@ class Sizes:
 
     def extents(self) -> Vector:
         """Each variable's largest value. One that has never left 0 borrows from the others."""
-        unit = min(self.widest, 1.0) or 1.0
-        return np.where(self._peaks > ROUNDED_ZERO * unit, self._peaks, unit)
+        if self._extents is None:
+            unit = min(self.widest, 1.0) or 1.0
+            self._extents = np.where(self._peaks > ROUNDED_ZERO * unit, self._peaks, unit)
+        return self._extents

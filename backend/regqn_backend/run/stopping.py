@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from regqn_backend.evaluation.box import Box
+from regqn_backend.kernels.vectors import all_within, finite_entries
 from regqn_backend.linear.vectors import EPSILON, dot, largest
 from regqn_backend.options.declarations import Options
 from regqn_backend.problem import Scaling, Vector
@@ -119,7 +120,7 @@ class OptimalityTest:
         residuals = self.residuals(point)
         if product:
             residuals[residuals * self._box.gaps(point.x, point.gradient) <= product] = 0
-        if residuals.any():
+        if largest(residuals):
             limits = self._gradient_limits(point, residuals, standard)
             yield from _worst("tol", "derivative", residuals, limits)
             yield from _worst("dual_inf_tol", "derivative", residuals, self._options.dual_inf_tol)
@@ -159,7 +160,7 @@ class OptimalityTest:
         enough = np.where(residuals > vanished, residuals / standard.relative, 0.0)
         if standard.rounding:
             enough = np.where(residuals > tolerance, residuals / standard.rounding, enough)
-        terms = _finite(point.terms(sizes, enough))
+        terms = finite_entries(point.terms(sizes, enough))  # an overflow excuses nothing
         reach = np.maximum(self.sizes.extents(), 1.0)  # a small one may not have moved yet
         vanished = np.maximum(vanished, share * largest(terms * sizes) / reach)
         limits = np.minimum(tolerance, np.maximum(standard.relative * terms, vanished))
@@ -183,12 +184,12 @@ class OptimalityTest:
         terms = None
         floor: Vector | float = 0.0
         if point.violation or largest(rows.gaps):
-            terms = _finite(rows.terms(self.sizes.at(point.x)))
+            terms = finite_entries(rows.terms(self.sizes.at(point.x)))
         if terms is not None and not tolerances.violation_is_firm:
             rounding = DATA_ROUNDING if standard is LAST_RESORT else standard.rounding
             floor, small = rounding * terms, standard.relative * terms
             if standard.noise:  # the terms of a degenerate constraint vanish with its violation
-                peak_terms = _finite(rows.terms(self.sizes.extents()))
+                peak_terms = finite_entries(rows.terms(self.sizes.extents()))
                 small = np.maximum(small, standard.vanished * peak_terms)
             if rows.noise is not None:
                 floor = np.maximum(
@@ -256,16 +257,16 @@ class OptimalityTest:
         return promised > FADED * (self._start_value - point.objective.value) > 0
 
 
-def _finite(terms: Vector) -> Vector:
-    """A term that has overflowed excuses nothing."""
-    return np.where(np.isfinite(terms), terms, 0.0)
-
-
 def _worst(
     option: str, quantity: str, amounts: Vector, limits: Vector | float
 ) -> Iterator[Shortfall]:
-    passing = amounts <= limits
-    if not passing.all():
-        index = int(np.where(passing, 0.0, amounts / limits).argmax())
+    """No amount is negative."""
+    passes = (
+        all_within(amounts, limits)
+        if isinstance(limits, np.ndarray)
+        else largest(amounts) <= limits
+    )
+    if not passes:
+        index = int(np.where(amounts <= limits, 0.0, amounts / limits).argmax())
         limit = np.broadcast_to(limits, amounts.shape).item(index)
         yield Shortfall(option, quantity, index, amounts.item(index), limit)

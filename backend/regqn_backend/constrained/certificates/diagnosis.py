@@ -130,9 +130,13 @@ def _check_constraint_kink(model: Model, point: ConstrainedIterate, far: Evaluat
         return Sparse(second.jacobian.pattern, change).row_maxima(sizes) / slopes
 
     near, sizes = point.evaluation, np.maximum(1.0, np.abs(point.x))
-    slopes = np.where(point.estimates != 0, near.jacobian.row_maxima(sizes) + TINY, np.inf)
+    if not far.is_usable():
+        return
+    # Both ends count, as a smooth gradient that vanishes at one is all rounding there.
+    slopes = np.maximum(near.jacobian.row_maxima(sizes), far.jacobian.row_maxima(sizes))
+    slopes = np.where(point.estimates != 0, slopes + TINY, np.inf)
     for _ in range(BISECTIONS):
-        if not (far.is_usable() and largest(jumps(near, far)) > LEAST_JUMP):
+        if not largest(jumps(near, far)) > LEAST_JUMP:
             return
         if not (middle := model.evaluate((near.x + far.x) / 2)).is_usable():
             return

@@ -9,7 +9,7 @@ from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.certificates.infeasible import certify_infeasible
 from regqn_backend.constrained.ending import Ending, Reason, Steps
 from regqn_backend.constrained.good_start import is_degenerate
-from regqn_backend.constrained.interior_point.barrier import KAPPA_EPSILON, Barrier
+from regqn_backend.constrained.interior_point.barrier import KAPPA_EPSILON, ROUNDED, Barrier
 from regqn_backend.constrained.interior_point.elastic import ElasticIteration, ElasticProblem
 from regqn_backend.constrained.interior_point.iteration import Iteration
 from regqn_backend.constrained.interior_point.line_search import Step
@@ -94,7 +94,7 @@ def penalty_method(form: StandardForm, start: ConstrainedIterate) -> Steps:
             yield reached
             iterate, barrier = iteration.iterate, iteration.barrier.value
             if (
-                iterate.infeasibility <= KAPPA_EPSILON * barrier
+                iterate.infeasibility <= max(KAPPA_EPSILON * barrier, ROUNDED)
                 and problem.inner(iterate.point).largest_residual > barrier**PENALTY_EXPONENT
             ):
                 break

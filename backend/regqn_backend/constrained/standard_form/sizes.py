@@ -7,6 +7,7 @@ import numpy as np
 
 from regqn_backend.constrained.standard_form.model import Evaluation, Model
 from regqn_backend.evaluation.box import Box
+from regqn_backend.kernels.sizes import matching_sizes
 from regqn_backend.linear.vectors import EPSILON, TINY, dot, largest
 from regqn_backend.problem import Vector
 
@@ -92,20 +93,10 @@ def guess_units(model: Model, start: Evaluation) -> Vector:
 
 def _suggested_units(start: Evaluation) -> Vector:
     """A constraint, or the objective, suggests the size at which a term would match its largest."""
-    x, gradient = np.abs(start.x), np.abs(start.objective.gradient)
-    pattern, slopes = start.jacobian.pattern, np.abs(start.jacobian.values)
-    terms = np.maximum(start.jacobian.row_maxima(x), start.violations)
-    suggested = np.concatenate(
-        [terms.take(pattern.rows) / slopes, largest(gradient * x) / gradient]
-    )
-    known = (suggested > TINY) & (suggested < 1 / TINY)
-    owners, suggested = (
-        np.concatenate([pattern.columns, np.arange(x.size)])[known],
-        suggested[known],
-    )
-    most, least = np.zeros(x.size), np.full(x.size, np.inf)
-    np.maximum.at(most, owners, suggested)
-    np.minimum.at(least, owners, suggested)
+    x, gradient, jacobian = np.abs(start.x), start.objective.gradient, start.jacobian
+    terms = np.maximum(jacobian.row_maxima(x), start.violations)
+    entries = jacobian.pattern.rows, jacobian.pattern.columns, jacobian.values
+    least, most = matching_sizes(*entries, terms, gradient, largest(gradient * x), TINY)
     units = np.maximum(np.minimum(least, x) / LARGE_UNIT, 1.0)
     return np.where((most < SMALL_UNIT) & (most > ROUNDED_ZERO), most, units)
 
@@ -120,7 +111,7 @@ def free_slopes(model: Model, evaluation: Evaluation, sizes: Vector) -> Vector:
     Its violation may be rounding in its data, which a scale must not magnify.
     """
     slopes = constraint_slopes(model, evaluation, sizes * model.layout.movable)
-    if model.has_jacobian and not slopes.all():
+    if model.has_jacobian and np.count_nonzero(slopes) < slopes.size:
         slopes = np.where(slopes == 0, constraint_slopes(model, evaluation, sizes), slopes)
     return slopes
 

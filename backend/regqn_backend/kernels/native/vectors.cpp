@@ -36,5 +36,23 @@ KERNEL(absolute_sum);
 bool all_finite(Vector vector) { return std::isfinite(largest(std::move(vector))); }
 KERNEL(all_finite);
 
+Output finite_entries(Vector vector) {
+  Output kept(vector.size);
+  const Unlocked unlocked(vector.size);
+  for (Size at = 0; at < vector.size; ++at) kept[at] = std::isfinite(vector[at]) ? vector[at] : 0;
+  return kept;
+}
+KERNEL(finite_entries);
+
+bool all_within(Vector amounts, Vector limits) {
+  require_size(amounts.size, limits);
+  const Unlocked unlocked(amounts.size);
+  for (Size at = 0; at < amounts.size; ++at) {
+    if (!(amounts[at] <= limits[at])) return false;
+  }
+  return true;
+}
+KERNEL(all_within);
+
 }  // namespace
 }  // namespace regqn
