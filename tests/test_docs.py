@@ -8,6 +8,11 @@ from pathlib import Path
 
 import pytest
 
+from regqn.ampl.solution import CODES
+from regqn.casadi.solver import RETURN_STATUSES
+from regqn_backend.methods import METHODS
+from regqn_backend.status import Status
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -59,3 +64,24 @@ def test_the_readme_lists_every_page():
 def test_the_options_page_is_current():
     generator = runpy.run_path(str(ROOT / "docs" / "generate_options.py"))
     assert read(ROOT / "docs" / "options.md") == generator["page"]()
+
+
+def test_the_pages_that_the_source_names_exist():
+    sources = [
+        path for root in ("adapters", "backend", "models") for path in (ROOT / root).rglob("*.py")
+    ]
+    named = {name for path in sources for name in re.findall(r"docs/[\w-]+\.md", read(path))}
+    assert named and [name for name in named if not (ROOT / name).exists()] == []
+
+
+@pytest.mark.parametrize("status", Status)
+def test_the_table_of_statuses_has_the_codes(status):
+    rows = [line.split("|") for line in read(ROOT / "docs" / "statuses.md").splitlines()]
+    (row,) = [row for row in rows if len(row) > 7 and row[2].strip() == str(status.code)]
+    assert f"`{RETURN_STATUSES[status][0]}`" in row[3]
+    assert status is Status.STOPPED or int(row[6]) == CODES[status]  # only a callback stops a run
+
+
+def test_every_method_is_described():
+    page = read(ROOT / "docs" / "methods.md")
+    assert [name for name in METHODS if f"`{name}`" not in page] == []
