@@ -12,7 +12,7 @@ ORDER = [
     *["kernels", "status", "errors", "problem", "warm_start", "result"],
     *["options", "linear", "evaluation", "curvature"],
     *["loop", "steps", "controls", "auto", "methods"],
-    *["run", "constrained", "augmented_lagrangian", "solve"],
+    *["run", "constrained", "augmented_lagrangian", "solve", "sensitivity"],
 ]
 ABOVE_THE_BACKEND = {"regqn", "regqn_models", "casadi", "pyomo"}
 

@@ -16,7 +16,7 @@ from pyomo.core import value
 from regqn.expressions.data import Answer
 from regqn.pyomo.parameters import Parameters
 from regqn.pyomo.report import Solved
-from regqn_backend.constrained import sensitivity as backend
+from regqn_backend import sensitivity as backend
 from regqn_backend.errors import InputError
 from regqn_backend.problem import Indices, Mask, Matrix, Vector
 

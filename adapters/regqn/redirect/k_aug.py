@@ -16,10 +16,10 @@ from scipy.sparse.linalg import inv
 from regqn.pyomo.report import Report
 from regqn.pyomo.sensitivity import Linearization
 from regqn.redirect.stand_in import ParametricStandIn, marked, places
-from regqn_backend.constrained.sensitivity import jacobian
 from regqn_backend.errors import InputError
 from regqn_backend.problem import Indices, SparseMatrix, Vector
 from regqn_backend.result import Result
+from regqn_backend.sensitivity import jacobian
 from regqn_backend.status import Status
 
 SENSITIVITY_FILE = "dsdp_in_.in"

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from regqn_backend.constrained.sensitivity import Sensitivity
 from regqn_backend.evaluation.extrapolation import FIRST_STEP, extrapolate
 from regqn_backend.problem import Constraints, Objective, Problem
 from regqn_backend.result import Solution
+from regqn_backend.sensitivity import Sensitivity
 
 
 def at(problem, x, bound_multipliers, constraint_multipliers=()):
