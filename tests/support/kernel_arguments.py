@@ -125,6 +125,10 @@ ARGUMENTS = {
     **dict.fromkeys(
         ["largest", "absolute_sum", "all_finite", "finite_entries"], lambda draw: (draw.vector(),)
     ),
+    **dict.fromkeys(
+        ["at_least", "negative_eigenvalues"], lambda draw: (draw.vector(), draw.vector())
+    ),
+    "weighted_norms": lambda draw: tuple(draw.vector() for _ in range(4)),
     "all_within": lambda draw: (draw.vector(), draw.vector() + 3),
     "matching_sizes": lambda draw: (
         *draw.entries(4),

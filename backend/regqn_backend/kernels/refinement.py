@@ -5,11 +5,23 @@ from collections.abc import Callable
 import numpy as np
 
 from regqn_backend.kernels.arrays import Vector
+from regqn_backend.kernels.library import kernel
 
 
 def residual_weights(diagonal: Vector) -> Vector:
     """A huge diagonal entry comes with a huge right side, which would hide the other residuals."""
     return np.maximum(np.abs(diagonal), 1.0) ** -0.5
+
+
+@kernel
+def weighted_norms(
+    diagonal: Vector, right: Vector, solution: Vector, image: Vector
+) -> tuple[float, float, float]:
+    """Of the right side, the solution and the residual. `image` lacks the diagonal's part."""
+    weights = residual_weights(diagonal)
+    wanted = weights * right
+    residual = wanted - weights * (image + diagonal * solution)
+    return _norm(wanted), _norm(solution / weights), _norm(residual)
 
 
 def refine(
@@ -29,16 +41,17 @@ def refine(
     `largest_solution` times the right side counts. Above `accuracy`, the generalized conjugate
     residual method lowers it, until a step leaves more than the share `stagnation`.
     """
-    weights, solution = residual_weights(diagonal), solve(right)
+    image = times(solution := solve(right))
+    size, length, error = weighted_norms(diagonal, right, solution, image)
+    size += excuse * min(largest_solution * size, length)
+    if error > accuracy * size:
+        weights = residual_weights(diagonal)
 
-    def weighted_image(vector: Vector) -> Vector:
-        return weights * (times(vector) + diagonal * vector)
+        def weighted_image(vector: Vector) -> Vector:
+            return weights * (times(vector) + diagonal * vector)
 
-    wanted = weights * right
-    size = _norm(wanted)
-    size += excuse * min(largest_solution * size, _norm(solution / weights))
-    residual = wanted - weighted_image(solution)
-    if (error := _norm(residual)) > accuracy * size:
+        wanted = weights * right
+        residual = wanted - weights * (image + diagonal * solution)
         better, left = solution, error
         basis: list[tuple[Vector, Vector]] = []  # directions, and their orthonormal images
         for _ in range(max_steps):

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from regqn_backend.kernels.dense import at_least
 from regqn_backend.kernels.ldl import perturbed_diagonal, solve_refined
 from regqn_backend.kernels.refinement import refine, residual_weights
 from regqn_backend.linear.pivoted import PivotedFactors
@@ -80,7 +81,7 @@ class IndefiniteSolver:
         if self._current is not static:
             self._current.refactor(diagonal)
         elif self._workspace is None:
-            static.refactor(np.where(np.abs(diagonal) < np.abs(self._least), self._least, diagonal))
+            static.refactor(at_least(diagonal, self._least))
         else:
             static.refactor(
                 perturbed_diagonal(self._workspace, diagonal, self._least, EQUILIBRATION_PASSES)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from regqn_backend.kernels import ldl
+from regqn_backend.kernels.dense import negative_eigenvalues
 from regqn_backend.linear.routines import blas, lapack
-from regqn_backend.linear.vectors import all_finite
 from regqn_backend.problem import Indices, Matrix, Vector
 
 ALWAYS_DENSE = 100  # up to this order LAPACK is quicker than the calls around sparse factors
@@ -100,12 +100,8 @@ class DenseFactors(Factors):
         self._factors, self._pivots, self._failed = lapack.dsytrf(matrix.T, 1, self._work_space, 1)
 
     def negatives(self) -> int | None:
-        pivots = self._factors.diagonal()
-        if self._failed or not all_finite(pivots):
-            return None
-        # A pivot of order two, which LAPACK marks by negative indices, has one value of each sign.
-        paired = self._pivots < 0
-        return int(np.count_nonzero(paired) // 2 + np.count_nonzero((pivots < 0) > paired))
+        count = negative_eigenvalues(self._factors.diagonal().copy(), self._pivots.astype(float))
+        return None if self._failed or count < 0 else count
 
     def times(self, vector: Vector) -> Vector:
         return blas.dsymv(1.0, self._matrix.T, vector, lower=1)
