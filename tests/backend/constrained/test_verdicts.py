@@ -102,14 +102,13 @@ def test_the_listed_conflict_is_infeasible_and_needs_each_item(seed):
 
 @pytest.mark.parametrize(
     ("unit", "weight", "factor"),
-    [(1e8, 1, 1), (1, 1e-9, 1), (1, 1, 1e-12)],
-    ids=["variables", "objective", "constraint"],
+    [(1e8, 1, 1), (1, 1e-9, 1), (1e8, 1e-9, 1e-12)],
+    ids=["variables", "objective", "all"],
 )
 def test_the_users_scaling_factors_enter_ipopts_tol(unit, weight, factor):
-    """The point of the unit circle that is nearest to (3, 4). Unscaled, the start would pass."""
+    """The point of the unit circle that is nearest to (3, 4)."""
     model = pyo.ConcreteModel()
-    start = (3, 4) if factor < 1 else (1, 0)
-    model.x = pyo.Var([0, 1], initialize=lambda _, index: unit * start[index])
+    model.x = pyo.Var([0, 1], initialize={0: unit, 1: 0})
     east, north = (each / unit for each in model.x.values())
     model.cost = pyo.Objective(expr=weight * ((east - 3) ** 2 + (north - 4) ** 2))
     model.circle = pyo.Constraint(expr=factor * (east**2 + north**2) == factor)

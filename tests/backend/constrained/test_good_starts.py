@@ -1,0 +1,103 @@
+"""The adaptive barrier, and what it and the active set make of a start."""
+
+import re
+
+import casadi
+import numpy as np
+import pytest
+
+from regqn_backend.constrained import attempts
+from regqn_backend.constrained.interior_point import method
+from regqn_backend.constrained.interior_point.barrier import Barrier
+from support.constrained import INF, Nlp, oscillator, random_convex, run
+from support.hard_models import quadrics
+
+
+def iterations(nlp, **options):
+    result = run(nlp.symbolic(), **options)
+    nlp.assert_optimal(result)
+    return result.iterations
+
+
+def test_the_adaptive_barrier_takes_fewer_iterations_than_the_monotone_one():
+    models = [random_convex(seed) for seed in range(12)]
+    adaptive = sum(iterations(nlp) for nlp in models)
+    assert adaptive < 0.8 * sum(iterations(nlp, mu_strategy="monotone") for nlp in models)
+
+
+def test_without_progress_the_barrier_turns_monotone_and_is_then_freed_again(monkeypatch):
+    """Section 5.2 of Nocedal, Wächter and Waltz. Meanwhile μ must not rise."""
+    reviews, review = [], Barrier.review
+
+    def recorded(self, *arguments, **keywords):
+        was_free, before = self.is_free, self.value
+        review(self, *arguments, **keywords)
+        reviews.append((self, "free" if self.is_free else "monotone"))
+        assert was_free or self.value <= before
+
+    monkeypatch.setattr(Barrier, "review", recorded)
+    returns = 0
+    for nlp in quadrics(6), quadrics(17), random_convex(4), random_convex(23):
+        reviews.clear()
+        iterations(nlp)
+        modes = " ".join(mode for barrier, mode in reviews if barrier is reviews[0][0])
+        returns += bool(re.search("free (monotone )+free", modes))
+    assert returns >= 2
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1e-2])
+def test_a_nearly_feasible_start_without_multipliers_takes_few_iterations(noise, monkeypatch):
+    nlp = oscillator(30, -0.25)
+    cold = run(nlp.symbolic())
+    errors = noise * np.random.default_rng(0).normal(size=nlp.start.size)
+    is_inside = cold.solution.bound_multipliers == 0
+    nlp.start = cold.solution.x * (1 + errors * is_inside)
+    kept = iterations(nlp)
+    assert kept <= 4
+    monkeypatch.setattr(attempts, "is_promising", lambda *_: False)
+    assert iterations(nlp) > kept
+
+
+@pytest.mark.parametrize("rate", [0.3, 1, 3])
+def test_a_tank_without_flow_needs_the_monotone_barrier_to_reach_its_target(rate, monkeypatch):
+    """The balances hold with no flow too, and a free μ falls before the run leaves that corner."""
+
+    def model(x):
+        inflow, outflow, reactant, product = casadi.vertsplit(x)
+        balances = [
+            inflow - outflow,
+            4 * inflow - (outflow + rate) * reactant,
+            0.02 * inflow + rate * reactant - outflow * product,
+        ]
+        return (inflow - 0.5) ** 2, balances
+
+    nlp, reactant = Nlp(model, np.zeros(4), bounds=(0, INF)), 2 / (0.5 + rate)
+    steady = pytest.approx([0.5, 0.5, reactant, 0.02 + 2 * rate * reactant], abs=1e-5)
+    result = run(nlp.symbolic())
+    nlp.assert_optimal(result)
+    assert result.solution.x == steady
+    monkeypatch.setattr(method, "is_degenerate", lambda *_: False)
+    assert run(nlp.symbolic()).solution.x != steady
+
+
+@pytest.mark.parametrize("stages", [6, 12])
+def test_a_start_on_a_saddle_is_left_for_good(stages):
+    """A cart at rest faces across the way to its goal. Neither driving nor turning helps alone."""
+
+    def model(x):
+        offset, heading, speed, turn = casadi.vertsplit(x, stages)
+        rows = [
+            casadi.diff(casadi.vertcat(0, offset)) - speed * casadi.sin(heading) / 4,
+            casadi.diff(casadi.vertcat(0, heading)) - turn / 4,
+        ]
+        return casadi.sumsqr(offset - 2) + casadi.sumsqr(x[stages:]) / 10, rows
+
+    most = np.repeat([INF, INF, 1, 1], stages)
+    nlp, objectives = Nlp(model, np.zeros(4 * stages), bounds=(-most, most)), []
+    result = run(nlp.symbolic(), lambda progress: objectives.append(progress.objective))
+    nlp.assert_optimal(result)
+    assert not nlp.values(nlp.start).any()
+    assert result.iterations <= 50
+    is_below = np.array(objectives) < 0.99 * nlp.value(nlp.start)
+    assert is_below[-1]
+    assert is_below[is_below.argmax() :].all()
