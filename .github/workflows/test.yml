@@ -37,6 +37,7 @@ jobs:
           python-version: |
             3.10
             3.11
+      # The tests with the kernels, under the sanitizers, and with the twins at the lowest versions
       - run: .ci/run
 
   test-wheel:
@@ -74,4 +75,6 @@ jobs:
           python-version: "3.13"
       - run: python scripts/check_install.py .
       - run: python -m pip install ".[test]"
+      - name: The kernels were compiled
+        run: python -c "from regqn_backend.kernels.library import COMPILED; assert COMPILED"
       - run: python -m pytest -n auto
