@@ -2,9 +2,10 @@
 
 import logging
 import shutil
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from statistics import geometric_mean
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import pyomo.environ as pyo
 import regqn  # noqa: F401  (registers the solver)
 from regqn_backend.errors import InputError
 from regqn_models.benchmark.table import format_table
-from regqn_models.benchmark.worker import Worker
+from regqn_models.benchmark.worker import Worker, WorkerFailure
 from regqn_models.problems.pyomo_models import MODELS
 from regqn_models.spelling import unknown_name
 
@@ -99,7 +100,10 @@ def race(models: Mapping[str, Callable[[], Any]], ipopt: str, repeats: int) -> s
 
 def _in_new_process(build: Callable[[], Any], executable: str | None) -> Timing:
     with closing(Worker()) as worker:
-        return worker.call(measure, build, executable, seconds=float("inf"))
+        timing = worker.call(measure, build, executable, seconds=float("inf"))
+        with suppress(WorkerFailure):  # if killed, it would leak a semaphore of Pyomo's
+            worker.call(sys.exit, seconds=10)
+    return timing
 
 
 def _quickest(runs: list[Timing]) -> Timing:
