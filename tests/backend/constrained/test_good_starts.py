@@ -9,6 +9,7 @@ import pytest
 from regqn_backend.constrained import attempts
 from regqn_backend.constrained.interior_point import method
 from regqn_backend.constrained.interior_point.barrier import Barrier
+from regqn_backend.constrained.interior_point.iteration import Iteration
 from support.constrained import INF, Nlp, oscillator, random_convex, run
 from support.hard_models import quadrics
 
@@ -23,6 +24,23 @@ def test_the_adaptive_barrier_takes_fewer_iterations_than_the_monotone_one():
     models = [random_convex(seed) for seed in range(12)]
     adaptive = sum(iterations(nlp) for nlp in models)
     assert adaptive < 0.8 * sum(iterations(nlp, mu_strategy="monotone") for nlp in models)
+
+
+def test_mehrotras_corrector_saves_iterations_on_linear_and_quadratic_programs(monkeypatch):
+    def program(seed, curvature):
+        random = np.random.default_rng(seed)
+        matrix = random.normal(size=(15, 30))
+        levels, cost = matrix @ random.uniform(0, 2, 30), random.uniform(0.1, 2, 30)
+
+        def model(x):
+            return casadi.dot(cost, x) + curvature * casadi.sumsqr(x), [matrix @ x]
+
+        return Nlp(model, np.zeros(30), (levels, levels), (0, INF))
+
+    models = [program(seed, curvature) for seed in range(6) for curvature in (0, 0.1)]
+    corrected = sum(map(iterations, models))
+    monkeypatch.setattr(Iteration, "_corrected_step", lambda *_: None)
+    assert corrected < 0.92 * sum(map(iterations, models))
 
 
 def test_without_progress_the_barrier_turns_monotone_and_is_then_freed_again(monkeypatch):
