@@ -15,7 +15,6 @@ from regqn_backend.linear.vectors import dot
 KAPPA_MU, THETA_MU, KAPPA_EPSILON = 0.2, 1.5, 10.0  # equation (7)
 TAU_MIN, TAU_MAX = 0.99, 1 - 1e-10  # the latter so that rounding cannot make τ 1
 LEAST_BARRIER, MOST_BARRIER = 1e-20, 1e5
-SOLVING_BARRIER, STEEPEST_FALL = 1e-9, 1e-3  # μ goes below the first only as the error does
 ROUNDED = 1e-12  # an infeasibility that no step need lower before μ falls
 
 SIGMA_MIN, SIGMA_MAX = 1e-6, 100.0
@@ -51,7 +50,7 @@ class Barrier:
         if not self.is_free:
             while self.value > LEAST_BARRIER and (must_fall or self._is_centred(iterate)):
                 superlinear = self.value**THETA_MU if self.value < 1 else math.inf
-                lower = min(KAPPA_MU * self.value, max(superlinear, _floor(iterate)))
+                lower = min(KAPPA_MU * self.value, superlinear)
                 self.value, must_fall = max(lower, LEAST_BARRIER), False
 
     def _has_progressed(self, iterate: PrimalDual, objective: float) -> bool:
@@ -88,7 +87,7 @@ class Barrier:
             left, dual_left = 1 - length, 1 - dual_length
             return dual_left * dual_left * dual + left * left * primal + squares / point.gaps.size
 
-        least = max(SIGMA_MIN, min(1.0, _floor(iterate) / mean)) if mean else 1.0
+        least = SIGMA_MIN if mean else 1.0
         most = min(SIGMA_MAX, self._most / mean) if mean else 1.0
         if quality(below := 1 - SIGMA_TOLERANCE) > quality(1.0):
             least = 1.0
@@ -126,8 +125,3 @@ def _golden_section(function: Callable[[float], float], least: float, most: floa
     best, value = (left, at_left) if at_left < at_right else (right, at_right)
     end = least if low == least else most if high == most else best
     return end if end != best and function(end) < value else best
-
-
-def _floor(iterate: PrimalDual) -> float:
-    """A degenerate problem may be solved at this μ, and fall apart at a smaller one."""
-    return min(SOLVING_BARRIER, STEEPEST_FALL * iterate.error)

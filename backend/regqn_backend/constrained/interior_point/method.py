@@ -9,7 +9,12 @@ from regqn_backend.constrained.active_set import active_set_steps
 from regqn_backend.constrained.certificates.infeasible import certify_infeasible
 from regqn_backend.constrained.ending import Ending, Reason, Steps
 from regqn_backend.constrained.good_start import is_degenerate
-from regqn_backend.constrained.interior_point.barrier import KAPPA_EPSILON, ROUNDED, Barrier
+from regqn_backend.constrained.interior_point.barrier import (
+    KAPPA_EPSILON,
+    LEAST_BARRIER,
+    ROUNDED,
+    Barrier,
+)
 from regqn_backend.constrained.interior_point.elastic import ElasticIteration, ElasticProblem
 from regqn_backend.constrained.interior_point.iteration import Iteration
 from regqn_backend.constrained.interior_point.line_search import Step
@@ -93,9 +98,10 @@ def penalty_method(form: StandardForm, start: ConstrainedIterate) -> Steps:
         for reached in _steps(iteration, Progress(), may_restore=False):
             yield reached
             iterate, barrier = iteration.iterate, iteration.barrier.value
+            allowed = barrier**PENALTY_EXPONENT if barrier > LEAST_BARRIER else FEASIBLE
             if (
                 iterate.infeasibility <= max(KAPPA_EPSILON * barrier, ROUNDED)
-                and problem.inner(iterate.point).largest_residual > barrier**PENALTY_EXPONENT
+                and problem.inner(iterate.point).largest_residual > allowed
             ):
                 break
         else:
