@@ -123,10 +123,11 @@ class ConstrainedSearch:
             self._steps, steps_left = self._steps + 1, steps_left - 1
             history.keep(point)
             yield point
-            if attempt.seeks_feasibility and self._is_feasible(point):
-                history.feasible = point  # however far out, since no objective has led there
-                return Ending(Reason.FEASIBLE)
-            if far := self._runaways.suspect(point, history.feasible):
+            if attempt.seeks_feasibility:  # no objective leads it, so it cannot run away with one
+                if self._is_feasible(point):
+                    history.feasible = point
+                    return Ending(Reason.FEASIBLE)
+            elif far := self._runaways.suspect(point, history.feasible):
                 return Ending(Reason.RUNAWAY, far=far)
             if self._steps >= FIRST_AUDIT and self._steps.bit_count() == 1:
                 self.confirm(point)

@@ -34,6 +34,11 @@ def allows_threads() -> bool:
     return any(threads >= pool for _, threads in _user_settings)
 
 
+def _set_threads(library: Any, count: int) -> None:
+    """threadpoolctl 3.8 ignores all but one Python thread. Here `_lock` keeps them in order."""
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
 class ThreadLimit:
     """Open during one solve. Between `release` and `hold`, user code has its own threads."""
 
@@ -60,11 +65,11 @@ class ThreadLimit:
             _holders.add(self)
             if len(_holders) == 1:
                 for library, _ in _user_settings:
-                    library.set_num_threads(1)
+                    _set_threads(library, 1)
 
     def release(self) -> None:
         with _lock:
             _holders.discard(self)
             if not _holders:
                 for library, threads in _user_settings:
-                    library.set_num_threads(threads)
+                    _set_threads(library, threads)

@@ -136,3 +136,20 @@ def test_large_factorizations_use_threads_only_within_the_users_limit(
     monkeypatch.setattr(threads, "_user_settings", [(None, blas)])
     monkeypatch.setenv("RAYON_NUM_THREADS", rayon)
     assert threads.allows_threads() is expected
+
+
+def test_a_solve_in_another_thread_limits_blas_too():
+    blas = ThreadpoolController().select(internal_api="openblas")
+    if not blas.lib_controllers:
+        pytest.skip("NumPy does not use OpenBLAS")
+
+    def threads_in_solver():
+        limit = threads.ThreadLimit(1)
+        limit.open()
+        seen = {library.num_threads for library in blas.lib_controllers}
+        limit.close()
+        return seen
+
+    with blas.limit(limits=2), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(threads_in_solver).result() == {1}
+        assert {library.num_threads for library in blas.lib_controllers} == {2}
