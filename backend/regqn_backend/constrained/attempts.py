@@ -118,13 +118,6 @@ ATTEMPTS = (
         from_a_good_start,
         NEWTON_STEPS,
     ),
-    # A full barrier would centre the run on the saddle that it has just left.
-    Attempt(
-        "interior point, beside a saddle",
-        lambda _, history: history.is_beside_saddle,
-        START,
-        partial(interior_point, closeness=CLOSEST, is_warm=True),
-    ),
     Attempt("interior point", may_be_feasible, _best_start, _interior_point),
     Attempt(
         "feasibility, beside the start",

@@ -63,6 +63,7 @@ class ConstrainedSearch:
         self._runaways = RunawayWatch(self.form, start)
         self._interior_solution: ConstrainedIterate | None = None
         self._escaped: ConstrainedIterate | None = None
+        self._halfway = math.inf  # between the last saddle's value and that of the escape from it
         if warm_start is not None:
             self.form.hessians.restore(warm_start)
             self.start.barrier = warm_start.barrier
@@ -215,11 +216,12 @@ class ConstrainedSearch:
                     yield better
 
     def escape(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
-        if self._escaped and point.objective.value >= self._escaped.objective.value:
+        if point.objective.value >= self._halfway:
             return None  # the last escape has led back
         with suppress(TooLarge):
             if lower := leave_saddle(self.form, point):
                 self._escaped = lower
+                self._halfway = (point.objective.value + lower.objective.value) / 2
                 self.history.restart(lower)
                 return lower
         return None

@@ -20,6 +20,7 @@ TRIALS = (1e-2, 1e-4)  # short, so as to leave by the nearest way down
 INSIDE = (1e-2, 1.0)  # a product of many variables shows only far from their bounds
 MAX_PROBES = 10  # Lanczos finds an extreme eigenvalue early
 FEW_PROBES = 3  # after a descent among more variables, where symmetry is common and seldom harmful
+EXPLORED = 0.1  # the weight in the first probe of a variable that the descent has moved
 VISIBLE = 100 * ROUNDING_LEVEL  # the least share of the value that a trial should gain
 FLAT = 1e-6  # of the largest curvature: with less, higher derivatives decide
 
@@ -96,8 +97,11 @@ def _along_curvature(
         # A descent has been along the flat directions, unless it left some unexplored.
         first = leftmost_direction(analysis, upper, scales, FLAT if is_suspect else -FLAT)
     else:
-        first = suspects * box.inward(point.x, scales)
-        if not thorough:
+        first = box.inward(point.x, scales)
+        if thorough:  # one step may also have landed exactly on a saddle in the others
+            first[~suspects] *= EXPLORED
+        else:
+            first *= suspects
             # The descent has moved twins together. What it has not tried is to move them apart.
             has_moved = np.abs(point.x - start) > UNMOVED * sizes
             first[has_moved & (np.random.default_rng(0).random(first.size) < 0.5)] *= -1

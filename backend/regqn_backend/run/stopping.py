@@ -49,6 +49,7 @@ NOISY_PEAK, NOISY_TERMS = 1e-3, 1e-6
 NEAR_NOISE = 30.0  # errors that do within tol: the last digit above noise costs most of a run
 LOSS_OF_FALL = 1e-3  # of the objective's change so far: its scale where the gradient vanishes
 NEGLIGIBLE_GAIN = 1e-9  # of that scale; a weakly active bound is then within its root
+CREDIBLE_TERM = 1e4  # times the objective's values and its terms at the start
 IPOPTS_TOL = 1e-8
 FAR, FADED = 100.0, 1e-3  # in units of the start's size, and of the fall so far
 
@@ -162,7 +163,11 @@ class OptimalityTest:
             enough = np.where(residuals > tolerance, residuals / standard.rounding, enough)
         terms = finite_entries(point.terms(sizes, enough))  # an overflow excuses nothing
         reach = np.maximum(self.sizes.extents(), 1.0)  # a small one may not have moved yet
-        vanished = np.maximum(vanished, share * largest(terms * sizes) / reach)
+        # Far out on a level ray the terms are huge and cancel, which says nothing of the scale.
+        values = abs(point.objective.value) + abs(self._start_value)
+        first_terms = dot(self._peak_gradient, np.maximum(np.abs(self._start), 1.0))
+        scale = min(largest(terms * sizes), CREDIBLE_TERM * (values + first_terms))
+        vanished = np.maximum(vanished, share * scale / reach)
         limits = np.minimum(tolerance, np.maximum(standard.relative * terms, vanished))
         limits = np.maximum(limits, standard.rounding * terms)
         if standard.noise and point.error is not None:

@@ -10,7 +10,7 @@ from regqn_backend.constrained.attempts import ATTEMPTS
 from regqn_backend.constrained.search import ConstrainedSearch
 from support.constrained import oscillator, run
 from support.convex_programs import convex_program
-from support.hard_models import cubic_system, junction, quadrics, shallow_dome, turning_points
+from support.hard_models import cubic_system, junction, quadrics, turning_points
 
 
 @pytest.fixture
@@ -71,18 +71,6 @@ def test_the_active_set_of_a_good_start_saves_iterations(remove):
     assert total_iterations(models) > 1.5 * iterations
 
 
-def test_beside_a_saddle_a_small_barrier_does_not_lead_back_to_it(remove):
-    def reaches_the_least_value(seed):
-        nlp, least = shallow_dome(seed)
-        result = run(nlp.symbolic())
-        return result.success and result.solution.objective == pytest.approx(least, abs=1e-6)
-
-    seeds = 1, 5, 7, 12, 13
-    assert all(map(reaches_the_least_value, seeds))
-    remove("interior point, beside a saddle")
-    assert not all(map(reaches_the_least_value, seeds))
-
-
 def test_the_interior_point_method_is_quicker_than_those_after_it(remove):
     models = [oscillator(nodes, -0.25) for nodes in (10, 20, 30)]
     iterations = total_iterations(models)
@@ -92,9 +80,8 @@ def test_the_interior_point_method_is_quicker_than_those_after_it(remove):
 
 CONVEX_CASES = {
     "feasibility, beside the start": [("wide", 17), ("wide", 85), ("wide", 307), ("money", 149)],
-    "l1 penalty": [("money", 200), ("wide", 253)],
-    "monotone interior point": [("money", 494), ("money", 827), ("money", 857)],
-    "rescaled interior point": [("money", 62), ("trace", 65), ("trace", 95), ("trace", 316)],
+    "l1 penalty": [("money", 40), ("money", 100), ("money", 274)],
+    "rescaled interior point": [("money", 430), ("trace", 414), ("trace", 454), ("wide", 209)],
 }
 
 
@@ -106,11 +93,15 @@ def test_a_convex_model_in_odd_units_needs_it_for_its_verdict(remove, name):
     assert any(each.outcome(max_iter=500)[0] != "right" for each in programs)
 
 
-def test_a_feasible_point_that_is_found_late_is_improved_to_a_minimum(remove):
-    """The first run ends at a local minimum of the violation."""
-    models = [quadrics(127) for _ in range(3)]
-    for nlp, factor in zip(models, [1, 1 + 1e-9, 1 - 1e-4], strict=True):
-        nlp.start *= factor
+QUADRICS = {
+    "monotone interior point": [3232, 3865, 6037, 6216],
+    "from a feasible point": [127, 496, 954, 1000],
+}
+
+
+@pytest.mark.parametrize("name", QUADRICS)
+def test_a_model_with_local_minima_of_the_violation_needs_it(remove, name):
+    models = [quadrics(seed) for seed in QUADRICS[name]]
     assert all(map(is_solved, models))
-    remove("from a feasible point")
+    remove(name)
     assert not all(map(is_solved, models))

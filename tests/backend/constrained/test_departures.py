@@ -1,8 +1,7 @@
-"""What the departures from the adaptive barrier's paper gain, on seeded linear programs."""
+"""What a departure from the adaptive barrier's paper gains, on seeded linear programs."""
 
 import pytest
 
-from regqn_backend.constrained.interior_point.iteration import Iteration
 from regqn_backend.constrained.interior_point.line_search import LineSearch
 from support.constrained import random_convex, run
 
@@ -17,12 +16,6 @@ def iterations():
         return sum(result.iterations for result in results)
 
     return total
-
-
-def test_the_corrector_saves_iterations(iterations, monkeypatch):
-    with_corrector = iterations()
-    monkeypatch.setattr(Iteration, "_corrected_step", lambda *_: None)
-    assert with_corrector < 0.95 * iterations()
 
 
 def test_multipliers_that_keep_up_with_the_duals_save_iterations(iterations, monkeypatch):

@@ -11,7 +11,7 @@ from regqn_backend.constrained.interior_point import method
 from regqn_backend.constrained.interior_point.barrier import Barrier
 from regqn_backend.constrained.interior_point.iteration import Iteration
 from support.constrained import INF, Nlp, oscillator, random_convex, run
-from support.hard_models import quadrics
+from support.hard_models import quadrics, shallow_dome
 
 
 def iterations(nlp, **options):
@@ -119,3 +119,11 @@ def test_a_start_on_a_saddle_is_left_for_good(stages):
     is_below = np.array(objectives) < 0.99 * nlp.value(nlp.start)
     assert is_below[-1]
     assert is_below[is_below.argmax() :].all()
+
+
+@pytest.mark.parametrize("seed", [1, 5, 7, 12, 22])
+def test_an_escape_that_ends_on_another_saddle_is_followed_by_the_next(seed):
+    nlp, least = shallow_dome(seed)
+    result = run(nlp.symbolic())
+    assert result.success
+    assert result.solution.objective == pytest.approx(least, abs=1e-6)

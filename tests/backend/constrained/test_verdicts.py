@@ -7,6 +7,12 @@ import pytest
 from scipy.optimize import linprog
 
 import regqn
+from regqn_backend.evaluation.box import Box
+from regqn_backend.evaluation.point import Point
+from regqn_backend.options.declarations import Options
+from regqn_backend.run import stopping
+from regqn_backend.run.iterate import Iterate
+from regqn_backend.run.stopping import LAST_RESORT, OptimalityTest
 from regqn_backend.status import Status
 from support.constrained import INF, Nlp, both_curvatures, run
 
@@ -151,3 +157,18 @@ def test_a_constraint_in_single_precision_is_met_as_well_as_its_rounding_allows(
     assert result.success, result.message
     assert result.solution.x == pytest.approx(-radius * cost / np.linalg.norm(cost), abs=1e-3)
     assert np.linalg.norm(result.solution.x) == pytest.approx(radius, rel=1e-6)
+
+
+def test_huge_terms_that_cancel_on_a_level_ray_excuse_no_gradient(monkeypatch):
+    box, start = Box(3, None, None), np.ones(3)
+    gradient = np.array([1e-7, 1e-7, -1e-7])
+
+    def iterate(x):
+        return Iterate(Point(x, 1.0, gradient), gradient, 1e-7, lambda *_: np.abs(gradient))
+
+    test = OptimalityTest(Options(), box, iterate(start))
+    far = np.array([1, 1e26, 1e26])
+    test.observe(iterate(far))
+    assert not test.holds(iterate(far), LAST_RESORT)
+    monkeypatch.setattr(stopping, "CREDIBLE_TERM", np.inf)
+    assert test.holds(iterate(far), LAST_RESORT)

@@ -174,3 +174,10 @@ def test_the_largest_box_is_not_the_empty_one(sides, exact):
     result = minimize(function, np.zeros(sides + 1), jac=exact, bounds=[(0, 2)] * (sides + 1))
     assert result.success
     assert result.fun == pytest.approx(1 - 2**sides)
+
+
+def test_a_step_that_lands_exactly_on_a_saddle_does_not_end_there():
+    def wells(x):
+        return x[0] ** 2 - x[1] ** 2 + x[1] ** 4, np.array([2 * x[0], 4 * x[1] ** 3 - 2 * x[1]])
+
+    assert minimize(wells, [0.0, 1.0], jac=True).fun == pytest.approx(-0.25)
