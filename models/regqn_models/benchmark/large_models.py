@@ -18,6 +18,7 @@ from regqn_models.problems.black_boxes import BLACK_BOXES, BlackBox
 
 TOLERANCE = 1e-6
 MAX_ITERATIONS = 1000
+IPOPTS_SECONDS = 20.0  # its iterations can take minutes in all, where constraints are dense
 
 
 class _Counted:
@@ -76,7 +77,7 @@ def _by_ipopt(function: _Counted, job: BlackBox) -> tuple[Vector, bool]:
     ipopt = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 10}
     ipopt |= {"tol": TOLERANCE, "max_iter": MAX_ITERATIONS, "bound_relax_factor": 0}
     options = {
-        "ipopt": ipopt | {"print_level": 0, "sb": "yes"},
+        "ipopt": ipopt | {"print_level": 0, "sb": "yes", "max_cpu_time": IPOPTS_SECONDS},
         "grad_f": casadi.Function("nlp_grad_f", [x, nothing], [value(x), gradient(x)]),
         "no_nlp_grad": True,
         "calc_lam_p": False,
