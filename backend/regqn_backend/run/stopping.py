@@ -165,7 +165,7 @@ class OptimalityTest:
         reach = np.maximum(self.sizes.extents(), 1.0)  # a small one may not have moved yet
         # Far out on a level ray the terms are huge and cancel, which says nothing of the scale.
         values = abs(point.objective.value) + abs(self._start_value)
-        first_terms = dot(self._peak_gradient, np.maximum(np.abs(self._start), 1.0))
+        first_terms = largest(self._peak_gradient * np.maximum(np.abs(self._start), 1.0))
         scale = min(largest(terms * sizes), CREDIBLE_TERM * (values + first_terms))
         vanished = np.maximum(vanished, share * scale / reach)
         limits = np.minimum(tolerance, np.maximum(standard.relative * terms, vanished))
